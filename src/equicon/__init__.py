@@ -1,0 +1,41 @@
+"""Structural demand models as equilibrium-constrained programs, by MPEC and NFXP."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from equicon.errors import EquiconError, InputError
+
+if TYPE_CHECKING:
+    from equicon.estimation.comparison import Comparison as Comparison
+    from equicon.estimation.fit import Fit as Fit
+    from equicon.models.blp import BLP as BLP
+    from equicon.models.gowrisankaran_rysman import GowrisankaranRysman as GowrisankaranRysman
+    from equicon.specs import from_spec as from_spec
+    from equicon.specs import load as load
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `equicon --help` does not wait for pandas.
+_HOMES = {
+    "BLP": "equicon.models.blp",
+    "Comparison": "equicon.estimation.comparison",
+    "Fit": "equicon.estimation.fit",
+    "GowrisankaranRysman": "equicon.models.gowrisankaran_rysman",
+    "from_spec": "equicon.specs",
+    "load": "equicon.specs",
+}
+
+__all__ = ["EquiconError", "InputError"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'equicon' has no attribute '{name}'")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,1 @@
+"""Reading and checking tables, formulas and specs."""

@@ -1,0 +1,1 @@
+"""GMM, covariances, instruments, integration rules and interpolation. It knows no model."""

@@ -1,0 +1,33 @@
+"""Covariances that give no number for a parameter that the data do not identify."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from equicon.program import Array
+
+_SINGULAR = 1e-8
+
+
+def influence(slopes: Array, units: Array | None = None) -> Array:
+    """The least-squares inverse of `slopes`, with NaN in the rows of unidentified parameters.
+
+    A column counts as zero if a change of one of its `units` moves next to nothing.
+    """
+    if not slopes.size:
+        return np.empty(slopes.shape[::-1])
+    sizes = np.linalg.norm(slopes, axis=0)
+    dead = sizes == 0 if units is None else sizes * units <= _SINGULAR
+    sizes = np.where(dead, np.inf, sizes)
+    padding = np.zeros((max(slopes.shape[1] - len(slopes), 0), slopes.shape[1]))
+    left, values, right = np.linalg.svd(np.vstack([slopes / sizes, padding]), full_matrices=False)
+    regular = values > _SINGULAR
+    inverse = (right[regular].T / values[regular]) @ left[: len(slopes), regular].T / sizes[:, None]
+    inverse[np.linalg.norm(right[~regular], axis=0) > 1e-4] = np.nan
+    return np.asarray(inverse)
+
+
+def outer_product_covariance(scores: Array, units: Array | None = None) -> Array:
+    """The BHHH covariance, from one row of scores for each independent observation."""
+    inverse = influence(scores, units)
+    return np.asarray(inverse @ inverse.T)

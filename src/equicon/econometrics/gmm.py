@@ -1,0 +1,161 @@
+"""GMM on a residual ξ = y − Xβ, where y comes out of the equilibrium and β is concentrated out.
+
+With Q an orthonormal basis of the instruments, the moments are Q'ξ. A step weights them with a
+matrix R, and minimises |R Q'ξ|², which is N g'Wg. The first step has R = I, as in two-stage least
+squares, and later ones have R'R equal to the inverse covariance of the centred moments.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from equicon.data.formulas import Design
+from equicon.econometrics.covariance import influence
+from equicon.econometrics.linear import demeaned, dependent_columns, group_sums, scaled_inverse
+from equicon.errors import InputError
+from equicon.program import Array, Expression, Index, Program, data
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """A further condition, from outside the product data: `value` is zero but for an error.
+
+    The error has a known variance and is independent of ξ. The objective adds weight × value²,
+    with one over the variance as the default weight.
+    """
+
+    name: str
+    value: Expression
+    variance: float
+    weight: float | None = None
+
+    @property
+    def root_weight(self) -> float:
+        """What the value is multiplied by before it is squared."""
+        return float((1 / self.variance if self.weight is None else self.weight) ** 0.5)
+
+
+class Gmm:
+    """The regressors, instruments, fixed effects and clusters of one data set."""
+
+    def __init__(
+        self,
+        regressors: Design,
+        instruments: Design,
+        effects: Sequence[Array] = (),
+        clusters: Array | None = None,
+    ) -> None:
+        self.names, self._effects, self._clusters = regressors.names, list(effects), clusters
+        self._regressors = self._independent(regressors, "regressor")
+        self.basis = np.linalg.qr(self._independent(instruments, "instrument"))[0]
+        self._extra: WeakKeyDictionary[Program, Sequence[Moment]] = WeakKeyDictionary()
+        self.size = self.basis.shape[1]
+        self._explained = self.basis.T @ self._regressors
+        if self.size >= len(self.names):
+            sizes = np.linalg.norm(self._regressors, axis=0)
+            for at in dependent_columns(self._explained, sizes):
+                raise InputError(
+                    f"The instruments do not move '{self.names[at]}' apart from the other "
+                    "regressors. Add an instrument that is correlated with it."
+                )
+
+    def set_objective(
+        self,
+        program: Program,
+        outcome: Expression,
+        rows: Index,
+        weights: Array,
+        extra: Sequence[Moment] = (),
+    ) -> None:
+        """Give a program the moments as unknowns, and their sum of squares as its objective."""
+        explained = weights @ self._explained
+        concentrated = (weights - explained @ scaled_inverse(explained) @ weights) @ self.basis.T
+        instrument = Index("instrument", self.size)
+        moments = program.define(
+            "moments",
+            (data(concentrated, (instrument, rows)) * outcome).sum(rows.lineage[0]),
+            latex=r"g = W^{1/2} Z' \xi / \sqrt{N}",
+            meaning="The weighted moments of unobserved quality, at the best linear parameters.",
+        )
+        program.outputs["outcome"] = outcome
+        self._extra[program] = extra
+        further = [program.define(m.name, m.root_weight * m.value) for m in extra]
+        program.minimize_squares(moments, *further, latex=r"g'g")
+
+    def extra_moments(self, program: Program) -> Sequence[Moment]:
+        """The further moments that `set_objective` gave a program."""
+        return self._extra[program]
+
+    def regress(self, outcome: Array, weights: Array) -> tuple[Array, Array]:
+        """The linear parameters and the residuals."""
+        outcome = demeaned(outcome, self._effects)
+        beta = scaled_inverse(weights @ self._explained) @ weights @ (self.basis.T @ outcome)
+        return beta, outcome - self._regressors @ beta
+
+    def contributions(self, residuals: Array, *, centred: bool = False) -> Array:
+        """Each row's part of the moments, or each cluster's."""
+        parts = self.basis * residuals[:, None]
+        parts = parts - parts.mean(axis=0) if centred else parts
+        return parts if self._clusters is None else group_sums(parts, self._clusters)
+
+    def efficient_weights(self, residuals: Array) -> Array | None:
+        """The weights of the next step, or None if the moments' covariance is singular."""
+        _, values, vectors = np.linalg.svd(
+            self.contributions(residuals, centred=True), full_matrices=False
+        )
+        if len(values) < self.size or values[-1] <= max(1e-8 * values[0], 1e-13):
+            return None
+        return np.asarray(vectors.T / values @ vectors)
+
+    def slopes(self, outcome_slopes: Array) -> Array:
+        """The moments' derivatives in the linear parameters and then in the searched ones."""
+        return np.column_stack([-self._explained, self.basis.T @ outcome_slopes.T])
+
+    def covariance(
+        self,
+        slopes: Array,
+        residuals: Array,
+        weights: Array,
+        units: Array,
+        extra: Sequence[tuple[Moment, Array]] = (),
+    ) -> Array:
+        """The robust or clustered sandwich. `extra` has each further moment with its slopes."""
+        weighted = np.vstack([weights @ slopes, *(m.root_weight * row for m, row in extra)])
+        inverse = influence(weighted, units)
+        noise = np.array([m.root_weight * m.variance**0.5 for m, _ in extra])
+        moves = np.column_stack(
+            [
+                inverse[:, : self.size] @ weights @ self.contributions(residuals).T,
+                inverse[:, self.size :] * noise,
+            ]
+        )
+        return np.asarray(moves @ moves.T)
+
+    def hansen_j(self, slopes: Array, residuals: Array, weights: Array | None) -> dict[str, float]:
+        """Hansen's test of the instruments, at efficient `weights`.
+
+        The part of the moments that the parameters could remove is taken out first. That changes
+        nothing after an efficient step, and makes the test valid after a first one.
+        """
+        from scipy.special import chdtrc
+
+        freedom = self.size - slopes.shape[1]
+        if weights is None or freedom < 1:
+            return {}
+        moments, slopes = weights @ self.basis.T @ residuals, weights @ slopes
+        statistic = float(((moments - slopes @ scaled_inverse(slopes) @ moments) ** 2).sum())
+        p_value = float(chdtrc(freedom, statistic))
+        return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
+
+    def _independent(self, design: Design, what: str) -> Array:
+        matrix = demeaned(design.matrix, self._effects)
+        for at, parts in dependent_columns(matrix, np.linalg.norm(design.matrix, axis=0)).items():
+            others = [f"'{design.names[part]}'" for part in parts]
+            others += ["the absorbed effects"] * bool(self._effects)
+            fault = f"is collinear with {', '.join(others)}" if others else "is zero in every row"
+            raise InputError(f"The {what} '{design.names[at]}' {fault}. Leave it out.")
+        return matrix

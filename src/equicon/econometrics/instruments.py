@@ -1,0 +1,42 @@
+"""Instruments built from the characteristics of the other products in a market."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from equicon.data.formulas import Design
+from equicon.econometrics.linear import group_sums
+from equicon.program import Array
+
+
+def built_instruments(kind: str, characteristics: Design, markets: Array, firms: Array) -> Design:
+    """For each characteristic, one instrument from the firm's other products and one from rivals.
+
+    "blp" sums the characteristic (Berry, Levinsohn and Pakes 1995). "differentiation" counts the
+    products within one standard deviation of the differences (Gandhi and Houde's local form).
+    """
+    if kind == "differentiation":
+        characteristics = characteristics.without_constant()
+    owners = np.unique(markets * (firms.max() + 1) + firms, return_inverse=True)[1]
+    total = _sums if kind == "blp" else _neighbours
+    own, everyone = (total(characteristics.matrix, groups, markets) for groups in (owners, markets))
+    names = tuple(f"{side}[{name}]" for side in ("own", "rival") for name in characteristics.names)
+    return Design(names, np.column_stack([own, everyone - own]), characteristics.uses * 2)
+
+
+def _sums(values: Array, groups: Array, _: Array) -> Array:
+    return np.asarray(group_sums(values, groups)[groups] - values)
+
+
+def _neighbours(values: Array, groups: Array, markets: Array) -> Array:
+    sizes = np.bincount(markets)
+    centred = values - (group_sums(values, markets) / sizes[:, None])[markets]
+    reach = np.sqrt(2 * sizes[markets] @ centred**2 / max(sizes @ (sizes - 1), 1))
+    counts = np.zeros(values.shape)
+    order = np.argsort(groups, kind="stable")
+    for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
+        for at in np.flatnonzero(reach > 0):
+            own, ranked = values[rows, at], np.sort(values[rows, at])
+            below = np.searchsorted(ranked, own - reach[at], side="right")
+            counts[rows, at] = np.searchsorted(ranked, own + reach[at]) - below - 1
+    return counts

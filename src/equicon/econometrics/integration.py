@@ -1,0 +1,48 @@
+"""Rules for integrating over independent standard normals. Each gives weights and nodes."""
+
+from __future__ import annotations
+
+from itertools import count, islice, product
+from math import ceil, log
+
+import numpy as np
+
+from equicon.program import Array
+
+
+def gauss_hermite(nodes: int, dimensions: int = 1) -> tuple[Array, Array]:
+    """The product rule with `nodes` nodes in each dimension."""
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    picks = np.array(list(product(range(nodes), repeat=dimensions)), int)
+    return (weights / weights.sum())[picks].prod(axis=1), points[picks]
+
+
+def halton(draws: int, dimensions: int, seed: int) -> tuple[Array, Array]:
+    """Halton draws with Owen's (2017) random digit permutations.
+
+    SciPy has these too, but importing `scipy.stats` takes longer than most estimations do.
+    """
+    from scipy.special import ndtri
+
+    random = np.random.default_rng(seed)
+    primes = (n for n in count(2) if all(n % divisor for divisor in range(2, n)))
+    uniform = np.zeros((draws, dimensions))
+    for at, base in enumerate(islice(primes, dimensions)):
+        rest = np.arange(draws)
+        for place in range(1, ceil(36 / log(base))):
+            rest, digit = np.divmod(rest, base)
+            uniform[:, at] += random.permutation(base)[digit] * float(base) ** -place
+    return np.full(draws, 1 / draws), ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
+
+
+def importance_sample(nodes: Array, propensity: Array, draws: int) -> tuple[Array, Array]:
+    """Resample equally weighted nodes in proportion to their chance of buying.
+
+    A node's weight undoes its chance of being picked, so the weights sum to one only on average.
+    The picks are evenly spaced along the nodes in order of propensity.
+    """
+    order = np.argsort(propensity, kind="stable")
+    chance = propensity[order] / propensity.sum()
+    picks = np.searchsorted(np.cumsum(chance), (np.arange(draws) + 0.5) / draws)
+    picks, repeats = np.unique(picks, return_counts=True)
+    return repeats / (draws * len(nodes) * chance[picks]), nodes[order[picks]]

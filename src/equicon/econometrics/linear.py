@@ -1,0 +1,65 @@
+"""Linear algebra of regressions: absorbed effects and collinearity."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from equicon.program import Array
+
+_COLLINEAR = 1e-9
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """The sum of each column within each group."""
+    sums = np.zeros((groups.max() + 1, *values.shape[1:]))
+    np.add.at(sums, groups, values)
+    return sums
+
+
+def demeaned(values: Array, effects: list[Array]) -> Array:
+    """What is left of each column once any number of fixed effects is absorbed."""
+    if not effects or not values.size:
+        return values
+    columns = values.reshape(len(values), -1)
+    if len(effects) == 1:
+        groups = effects[0]
+        means = group_sums(columns, groups) / np.bincount(groups)[:, None]
+        return np.asarray(columns - means[groups]).reshape(values.shape)
+    from scipy.sparse import csr_array, hstack
+    from scipy.sparse.linalg import lsmr
+
+    rows = np.arange(len(values))
+    dummies = hstack([csr_array((np.bincount(g)[g] ** -0.5, (rows, g))) for g in effects]).tocsr()
+    exact = {"atol": 1e-15, "btol": 1e-15, "conlim": 0, "maxiter": 100 * dummies.shape[1]}
+    left = [column - dummies @ lsmr(dummies, column, **exact)[0] for column in columns.T]
+    return np.column_stack(left).reshape(values.shape)
+
+
+def dependent_columns(matrix: Array, sizes: Array | None = None) -> dict[int, list[int]]:
+    """Each column that earlier ones span, with those among them that it is made of.
+
+    `sizes` are the columns' norms before any effects were absorbed.
+    """
+    sizes = np.linalg.norm(matrix, axis=0) if sizes is None else sizes
+    scaled = matrix / np.where(sizes > 0, sizes, 1.0)
+    basis = np.empty((matrix.shape[1], len(matrix)))
+    kept: list[int] = []
+    dependent: dict[int, list[int]] = {}
+    for at, column in enumerate(scaled.T):
+        rest, known = column, basis[: len(kept)]
+        for _ in range(2):
+            rest = rest - (known @ rest) @ known
+        if (length := np.linalg.norm(rest)) > _COLLINEAR:
+            basis[len(kept)] = rest / length
+            kept.append(at)
+        else:
+            parts = np.linalg.lstsq(scaled[:, kept], column)[0]
+            dependent[at] = [k for k, part in zip(kept, parts, strict=True) if abs(part) > 1e-6]
+    return dependent
+
+
+def scaled_inverse(matrix: Array) -> Array:
+    """The least-squares inverse of a matrix whose columns may differ greatly in size."""
+    sizes = np.linalg.norm(matrix, axis=0)
+    sizes[sizes == 0] = 1.0
+    return np.asarray(np.linalg.pinv(matrix / sizes, rcond=1e-12) / sizes[:, None])

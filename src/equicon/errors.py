@@ -1,0 +1,35 @@
+"""The exceptions that Equicon raises on purpose."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class EquiconError(Exception):
+    """The base of every exception that Equicon raises on purpose."""
+
+
+class InputError(EquiconError, ValueError):
+    """A table, spec, option or model that cannot be used. The message gives the remedy."""
+
+
+class EquilibriumError(EquiconError):
+    """The equilibrium equations could not be solved at some parameters."""
+
+    def __init__(self, message: str, block: str | None = None) -> None:
+        super().__init__(message)
+        self.block = block
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known name, or lists the names if none is near."""
+    names = list(known)
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = get_close_matches(name.casefold(), by_folded, n=1)
+    if nearest:
+        return f"Did you mean '{by_folded[nearest[0]]}'?"
+    if not names:
+        return "There are none."
+    more = ", ..." if len(names) > 20 else ""
+    return f"Choose from: {', '.join(names[:20])}{more}."

@@ -1,0 +1,1 @@
+"""What every model shares: its keys, the estimation run, results, comparison and saving."""

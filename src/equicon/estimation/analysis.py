@@ -1,0 +1,80 @@
+"""What an analysis returns, and how one is called by name."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from html import escape
+from typing import TYPE_CHECKING, Any, Literal, get_type_hints
+
+import pandas as pd
+
+from equicon.data.fields import conforming
+from equicon.data.settings import reject_unknown
+from equicon.errors import InputError
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+
+
+@dataclass(frozen=True)
+class Plot:
+    """How to draw a table: some columns against another, or against the index."""
+
+    y: tuple[str, ...]
+    x: str | None = None
+    kind: Literal["line", "bar", "scatter"] = "line"
+    #: The columns of a lower and an upper limit, shaded around the first of `y`.
+    band: tuple[str, str] | None = None
+    y_label: str = ""
+    log_y: bool = False
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis:
+    """A labelled table, with notes on how to read it and a plot where one helps."""
+
+    title: str
+    table: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    plot: Plot | None = None
+
+    def __repr__(self) -> str:
+        table = self.table.to_string(float_format="{:.6g}".format, max_rows=200, na_rep="")
+        return "\n".join([self.title, "", table, *([""] if self.notes else []), *self.notes])
+
+    def _repr_html_(self) -> str:
+        table = self.table.to_html(float_format="{:.6g}".format, max_rows=200, na_rep="")
+        notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
+        return f"<h4>{escape(self.title)}</h4>{table}{notes}"
+
+
+#: Each takes a converged fit and keyword options. Its docstring's first line is its summary.
+Analyses = Mapping[str, Callable[..., Analysis]]
+
+
+def summaries(analyses: Analyses) -> dict[str, str]:
+    """One line on each analysis, with its options."""
+    lines = {}
+    for name, function in analyses.items():
+        options = ", ".join(list(inspect.signature(function).parameters)[1:])
+        summary = (inspect.getdoc(function) or name).splitlines()[0]
+        lines[name] = f"{summary} Options: {options}." if options else summary
+    return lines
+
+
+def run_analysis(fit: Fit, name: str, options: Mapping[str, Any]) -> Analysis:
+    """Check the name and the options, and run the analysis."""
+    analyses = fit.model.analyses()
+    reject_unknown([name], analyses, f"an analysis of '{fit.model_name}'")
+    if not fit.converged:
+        raise InputError(f"This run did not converge ({fit.status}), so it cannot be analysed.")
+    function = analyses[name]
+    accepted = dict(list(inspect.signature(function).parameters.items())[1:])
+    reject_unknown(options, accepted, f"an option of '{name}'")
+    for option, parameter in accepted.items():
+        if parameter.default is parameter.empty and option not in options:
+            raise InputError(f"'{name}' needs the option '{option}': add --set {option}=...")
+    hints = get_type_hints(function, localns={"Fit": type(fit)})
+    return function(fit, **{k: conforming(v, hints[k], f"'{k}'") for k, v in options.items()})

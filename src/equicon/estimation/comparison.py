@@ -1,0 +1,131 @@
+"""MPEC and NFXP on the same equations from the same start."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.output import new_folder, plain
+from equicon.estimation import display
+from equicon.estimation.fit import Fit
+from equicon.program import Array
+from equicon.solvers import Monitor, Profile, optimize
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The fits of both methods, and of the paper's own algorithm if it was asked for."""
+
+    mpec: Fit
+    nfxp: Fit
+    paper: Fit | None = None
+    #: Where the answers differ: whether each method's is a local minimum under the other method.
+    local_minima: dict[str, bool] = field(default_factory=dict)
+
+    @property
+    def fits(self) -> dict[str, Fit]:
+        """The fits by method."""
+        return {fit.method: fit for fit in (self.mpec, self.nfxp, self.paper) if fit is not None}
+
+    @property
+    def best(self) -> Fit:
+        """MPEC's fit, unless NFXP's is another and a better one."""
+        if self.agree:
+            return self.mpec
+        return min(self.mpec, self.nfxp, key=lambda fit: (not fit.converged, fit.objective))
+
+    @property
+    def params(self) -> pd.DataFrame:
+        """The estimates side by side."""
+        return pd.DataFrame({method: fit.params["estimate"] for method, fit in self.fits.items()})
+
+    @property
+    def max_difference(self) -> float:
+        """The largest difference between the estimates of MPEC and NFXP, if both converged."""
+        if not (self.mpec.converged and self.nfxp.converged):
+            return np.nan
+        return float((self.params["mpec"] - self.params["nfxp"]).abs().max())
+
+    @property
+    def agree(self) -> bool:
+        """Whether both converged, with every estimate within 1e-4 of its size plus 1e-5."""
+        ours, theirs = (self.params[method].to_numpy() for method in ("mpec", "nfxp"))
+        return self.mpec.converged and self.nfxp.converged and _close(ours, theirs)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The warnings of all fits. One that not all of them give names its method."""
+        fits = self.fits.values()
+        lines = (
+            text
+            if all(text in other.warnings for other in fits)
+            else f"{display.METHOD_NAMES[fit.method]}: {text}"
+            for fit in fits
+            for text in fit.warnings
+        )
+        return list(dict.fromkeys(lines))
+
+    @property
+    def verdict(self) -> str:
+        """The outcome in words."""
+        parts = [f"{display.headline(fit)}." for fit in self.fits.values() if not fit.converged]
+        if self.agree:
+            parts.insert(0, f"MPEC and NFXP agree to {self.max_difference:.0e}.")
+        elif self.local_minima:
+            parts.insert(0, f"MPEC and NFXP DISAGREE, by up to {self.max_difference:.3g}.")
+            for (method, holds), other in zip(
+                self.local_minima.items(), ("NFXP", "MPEC"), strict=True
+            ):
+                verb = "is also" if holds else "is not"
+                parts.append(f"{method.upper()}'s answer {verb} a local minimum under {other}.")
+            best = self.best.method.upper()
+            parts.append(f"{best}'s has the lower objective. Try more starts, with --starts.")
+        return " ".join(parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `compare --json` prints."""
+        names = ("max_difference", "agree", "verdict", "local_minima")
+        fits = {method: fit.to_dict() for method, fit in self.fits.items()}
+        return fits | {name: plain(getattr(self, name)) for name in names}
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Save each fit in a folder named after its method, for `equicon.load`."""
+        from equicon.estimation.saved import write_comparison
+
+        with new_folder(folder, overwrite=overwrite) as scratch:
+            write_comparison(self, scratch)
+
+    def __repr__(self) -> str:
+        return display.comparison_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.comparison_html(self)
+
+
+def compared(mpec: Fit, nfxp: Fit, paper: Fit | None, profile: Profile) -> Comparison:
+    """The fits side by side. Where they differ, each answer is put to the other method."""
+    comparison = Comparison(mpec, nfxp, paper)
+    if comparison.agree or not (mpec.converged and nfxp.converged):
+        return comparison
+    checks = {"mpec": _holds(mpec, "nfxp", profile), "nfxp": _holds(nfxp, "mpec", profile)}
+    return Comparison(mpec, nfxp, paper, checks)
+
+
+def _holds(fit: Fit, method: str, profile: Profile) -> bool:
+    """Whether a method, put at a fit's answer, stays there and finds it a minimum.
+
+    This is only a test of that answer: nothing that it computes is reported as an estimate.
+    """
+    system, x = fit.solved
+    solution = optimize(system, method, x, profile, Monitor(max_seconds=profile.max_seconds))
+    stayed = _close(x[system.free] * system.units, solution.x[system.free] * system.units)
+    reduced = solution.reduced
+    return solution.converged and stayed and reduced is not None and reduced.is_minimum
+
+
+def _close(ours: Array, theirs: Array) -> bool:
+    return bool((np.abs(ours - theirs) <= 1e-4 * np.abs(ours) + 1e-5).all())

@@ -1,0 +1,101 @@
+"""Turns an estimate into a fit, with the checks that every model gets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from equicon.estimation.fit import Fit
+from equicon.estimation.run import Estimate, Run
+from equicon.solvers import Reduced
+
+if TYPE_CHECKING:
+    from equicon.estimation.model import Model
+
+
+def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
+    """The result of a run."""
+    solution, names = estimate.solution, list(estimate.params)
+    system, reduced = solution.system, solution.reduced
+    point = system.point(solution.x) if reduced is None else reduced.point
+    covariance = estimate.covariance if solution.converged else None
+    warnings = [*model.warnings, *run.warnings, *estimate.warnings]
+    gradient, eigenvalues = {}, []
+    if reduced is not None:
+        gradient = dict(zip(system.names, (reduced.gradient / system.units).tolist(), strict=True))
+        if np.isfinite(hessian := reduced.hessian / np.outer(system.units, system.units)).all():
+            eigenvalues = np.linalg.eigvalsh(hessian).tolist()
+        if solution.converged:
+            warnings += _doubts(reduced, run.start)
+    if covariance is not None and (lost := covariance.index[np.isnan(np.diag(covariance))].tolist()):
+        warnings.append(
+            f"The data do not identify {_listed(lost)} here, so there is no standard error. "
+            "Fix a value, or add data or instruments that bear on it."
+        )
+    covariance = pd.DataFrame(covariance, dtype=float).reindex(index=names, columns=names)
+    params = pd.DataFrame(
+        {"estimate": list(estimate.params.values()), "std_error": np.sqrt(np.diag(covariance))},
+        index=pd.Index(names, name="parameter"),
+    )
+    objective = system.objective(point)
+    reported = objective if estimate.objective is None else estimate.objective
+    factor = reported / objective if objective else 1.0
+    return Fit(
+        model_name=model.key,
+        method=run.method,
+        converged=solution.converged,
+        status=solution.status,
+        objective=reported,
+        violations=system.violations(point),
+        iterations=run.iterations,
+        stages=run.stages,
+        sweeps=run.monitor.sweeps,
+        variables=len(system.free) + system.rows,
+        constraints=system.rows,
+        params=params,
+        covariance=covariance,
+        gradient={name: factor * slope for name, slope in gradient.items()},
+        hessian_eigenvalues=[factor * value for value in eigenvalues],
+        seconds={"build": run.build_seconds, "solve": run.solve_seconds, "total": run.monitor.seconds},
+        warnings=list(dict.fromkeys(warnings)),
+        details=dict(estimate.details),
+        rows=estimate.rows if solution.converged else None,
+        history=list(run.monitor.history),
+        values=system.unpack(solution.x),
+        state=dict(estimate.state),
+        source=estimate.model or model,
+    )
+
+
+def _doubts(reduced: Reduced, start: Mapping[str, float]) -> Iterator[str]:
+    system = reduced.system
+    names = np.array(system.names, object)
+    for name in names[reduced.at_bound]:
+        yield (
+            f"'{name}' is at a bound, so it has no standard error and the others take it as "
+            "known. Widen the bound if it is not meant to bind."
+        )
+    values, vectors = reduced.spectrum
+    for value, vector in zip(values, vectors.T, strict=True):
+        involved = _listed(names[~reduced.blocked][np.abs(vector) > 0.3 * np.abs(vector).max()])
+        if value < -reduced.flat_below:
+            yield (
+                f"This is a saddle point, not a minimum: the objective curves down along "
+                f"{involved}. Start from another value."
+            )
+        elif value <= reduced.flat_below:
+            yield f"The objective is flat along {involved}, so other values fit as well."
+    began = np.array([start[name] for name in names]) / system.units
+    unmoved = (np.abs(reduced.point.x[system.free] - began) < 1e-9) & ~reduced.at_bound
+    if unmoved.any():
+        yield (
+            f"The start of {_listed(names[unmoved])} came back unchanged. It may be only a "
+            "stationary point, as a sigma of zero is: try another start."
+        )
+
+
+def _listed(names: object) -> str:
+    return ", ".join(f"'{name}'" for name in np.ravel(np.asarray(names, object)))

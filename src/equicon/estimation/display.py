@@ -1,0 +1,124 @@
+"""Results as text and as HTML."""
+
+from __future__ import annotations
+
+import textwrap
+from collections.abc import Iterable, Iterator, Mapping
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+if TYPE_CHECKING:
+    from equicon.estimation.comparison import Comparison
+    from equicon.estimation.fit import Fit
+
+METHOD_NAMES = {"mpec": "MPEC", "nfxp": "NFXP", "paper": "paper"}
+_NUMBERS: dict[str, Any] = {"float_format": "{:.6g}".format, "na_rep": "-", "index_names": False}
+
+
+def headline(fit: Fit) -> str:
+    """The model, the method and whether it converged."""
+    method = "the paper's algorithm" if fit.method == "paper" else METHOD_NAMES[fit.method]
+    if fit.converged:
+        return f"{fit.model_name} by {method}: converged"
+    return f"{fit.model_name} by {method}: NOT CONVERGED ({fit.status})"
+
+
+def params_table(fit: Fit) -> pd.DataFrame:
+    """The estimates, or the last point under a heading that says so."""
+    if fit.converged:
+        return fit.params
+    return fit.params[["estimate"]].rename(columns={"estimate": "last point (not an estimate)"})
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """The diagnostics, each as a short text."""
+    stages = f" in {fit.stages} stages" if fit.stages else ""
+    lines = {
+        "objective": f"{fit.objective:.8g}",
+        "program": f"{fit.variables:,} variables, {fit.constraints:,} constraints",
+        "work": f"{fit.iterations} iterations{stages}, {fit.sweeps} sweeps, "
+        f"{fit.seconds['total']:.2f} s",
+        "violations": ", ".join(f"{name} {value:.0e}" for name, value in fit.violations.items()),
+    }
+    if fit.gradient:
+        lines["reduced gradient"] = f"at most {max(map(abs, fit.gradient.values())):.1e}"
+    if values := fit.hessian_eigenvalues:
+        lines["Hessian eigenvalues"] = f"{values[0]:.3g} to {values[-1]:.3g}"
+    return {name: text for name, text in (lines | dict(_details(fit.details))).items() if text}
+
+
+def fit_text(fit: Fit, *, warnings: bool = True) -> str:
+    """A fit for the terminal."""
+    lines = facts(fit)
+    width = max(map(len, lines)) + 2
+    body = [_wrapped(name.ljust(width) + text, width) for name, text in lines.items()]
+    table = params_table(fit).to_string(**_NUMBERS)
+    return _text(headline(fit), table, body, fit.warnings if warnings else [])
+
+
+def fit_html(fit: Fit) -> str:
+    """A fit for a notebook."""
+    tables = params_table(fit).to_html(**_NUMBERS)
+    with pd.option_context("display.max_colwidth", None):
+        tables += pd.Series(facts(fit)).to_frame().to_html(header=False)
+    return _html(headline(fit), tables, fit.warnings)
+
+
+def comparison_tables(comparison: Comparison) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The estimates side by side, and the cost of each method."""
+    estimates, costs = {}, {}
+    for method, fit in comparison.fits.items():
+        name = METHOD_NAMES[method]
+        estimates[name if fit.converged else f"{name} (last point)"] = fit.params["estimate"]
+        costs[name] = {
+            "converged": "yes" if fit.converged else "NO",
+            "objective": f"{fit.objective:.8g}",
+            "largest violation": f"{fit.max_violation:.0e}",
+            "iterations": str(fit.iterations),
+            "sweeps": str(fit.sweeps),
+            "seconds": f"{fit.seconds['total']:.2f}",
+        }
+    if (best := comparison.best).converged:
+        estimates["std_error"] = best.params["std_error"]
+    return pd.DataFrame(estimates), pd.DataFrame(costs)
+
+
+def comparison_text(comparison: Comparison, *, warnings: bool = True) -> str:
+    """A comparison for the terminal."""
+    estimates, costs = (table.to_string(**_NUMBERS) for table in comparison_tables(comparison))
+    shown = comparison.warnings if warnings else []
+    return _text(_wrapped(comparison.verdict, 0), estimates, [costs], shown)
+
+
+def comparison_html(comparison: Comparison) -> str:
+    """A comparison for a notebook."""
+    tables = "".join(table.to_html(**_NUMBERS) for table in comparison_tables(comparison))
+    return _html(comparison.verdict, tables, comparison.warnings)
+
+
+def _details(details: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
+    def short(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    for name, value in details.items():
+        if isinstance(value, Mapping):
+            scalars = {k: v for k, v in value.items() if not isinstance(v, Mapping | list)}
+            value = ", ".join(f"{k.replace('_', ' ')} {short(v)}" for k, v in scalars.items())
+        if not isinstance(value, list):
+            yield name.replace("_", " ").replace("hansen j", "Hansen's J"), short(value)
+
+
+def _wrapped(text: str, indent: int) -> str:
+    return textwrap.fill(text, 100, subsequent_indent=" " * indent)
+
+
+def _text(head: str, table: str, body: Iterable[str], warnings: Iterable[str]) -> str:
+    notes = "\n".join(_wrapped(f"Warning: {warning}", 2) for warning in warnings)
+    return "\n\n".join(part for part in (head, table, "\n".join(body), notes) if part)
+
+
+def _html(head: str, tables: str, warnings: Iterable[str]) -> str:
+    notes = "".join(f"<p><b>Warning:</b> {escape(warning)}</p>" for warning in warnings)
+    return f"<p><b>{escape(head)}</b></p>{tables}{notes}"

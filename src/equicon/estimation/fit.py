@@ -1,0 +1,119 @@
+"""The result of one estimation."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.output import new_folder, plain
+from equicon.estimation import display
+from equicon.estimation.analysis import Analysis, run_analysis
+from equicon.program import Array, System
+from equicon.solvers.monitor import Iterate
+
+if TYPE_CHECKING:
+    from equicon.estimation.model import Model
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit:
+    """Estimates, with what is needed to judge them.
+
+    If `converged` is false, `params` holds the last point and no standard errors, and `status`
+    says what went wrong.
+    """
+
+    model_name: str
+    method: str
+    converged: bool
+    status: str
+    #: N g'Wg for GMM, and otherwise the negative log-likelihood.
+    objective: float
+    #: The largest absolute residual of each block.
+    violations: dict[str, float]
+    iterations: int
+    stages: int
+    sweeps: int
+    variables: int
+    constraints: int
+    #: `estimate` and `std_error`, indexed by name.
+    params: pd.DataFrame
+    covariance: pd.DataFrame
+    #: The objective's derivatives along the equilibrium, in the searched parameters.
+    gradient: dict[str, float]
+    hessian_eigenvalues: list[float]
+    seconds: dict[str, float]
+    warnings: list[str]
+    #: Tests and checks that belong to the model, such as `hansen_j`.
+    details: dict[str, Any]
+    #: Results for each row of the data, in its order and under its labels.
+    rows: pd.DataFrame | None
+    history: list[Iterate]
+    #: Every parameter and unknown of the last program.
+    values: dict[str, Array]
+    state: dict[str, Array]
+    #: The model, or for a saved run the way to build it.
+    source: Model | Callable[[], Model]
+
+    @property
+    def max_violation(self) -> float:
+        """The largest absolute residual of any constraint."""
+        return float(np.max([0.0, *self.violations.values()]))
+
+    @cached_property
+    def model(self) -> Model:
+        """The model that was estimated, with its data."""
+        return self.source() if callable(self.source) else self.source
+
+    @cached_property
+    def solved(self) -> tuple[System, Array]:
+        """The last program, and the point that solves it."""
+        system = System(self.model.program(self.state))
+        return system, system.start(self.values)
+
+    def analyze(self, what: str, /, **options: Any) -> Analysis:
+        """Run one of the model's analyses."""
+        return run_analysis(self, what, options)
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Save the run with its data, for `equicon.load`."""
+        from equicon.estimation.saved import write_fit
+
+        with new_folder(folder, overwrite=overwrite) as scratch:
+            write_fit(self, scratch)
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `result.json` holds."""
+        head: Mapping[str, Any] = {"format": FORMAT, "model": self.model_name}
+        fields = {name: getattr(self, name) for name in ("max_violation", *JSON_FIELDS)}
+        result: dict[str, Any] = plain({**head, **fields, "params": self.params.to_dict("index")})
+        return result
+
+    def __repr__(self) -> str:
+        return display.fit_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.fit_html(self)
+
+
+JSON_FIELDS = (
+    *("method", "converged", "status", "objective", "iterations", "variables", "constraints"),
+    *("seconds", "warnings", "violations", "gradient", "hessian_eigenvalues"),
+    *("stages", "sweeps", "details"),
+)
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during an estimation. `fit` holds the last point, if there was one."""
+
+    def __init__(self, fit: Fit | None) -> None:
+        super().__init__()
+        self.fit = fit

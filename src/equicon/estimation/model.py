@@ -1,0 +1,171 @@
+"""The base of every model. Its dataclass fields are its keyword arguments and its spec's keys."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import check_fields
+from equicon.data.settings import checked
+from equicon.data.tables import Table, read_tables
+from equicon.errors import InputError
+from equicon.estimation.analysis import Analyses
+from equicon.estimation.comparison import Comparison, compared
+from equicon.estimation.diagnostics import make_fit
+from equicon.estimation.fit import Fit, Interrupted
+from equicon.estimation.parameters import ParameterSettings
+from equicon.estimation.progress import progress_line
+from equicon.estimation.run import Estimate, Run
+from equicon.program import Array, Program
+from equicon.solvers import METHODS, Monitor, Solution, load_profile
+from equicon.solvers.profile import SolverChoice
+from equicon.solvers.threads import one_blas_thread
+
+
+class Simulated(NamedTuple):
+    """Simulated tables by key, and the parameters that made them."""
+
+    tables: dict[str, pd.DataFrame]
+    truth: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(ABC):
+    """A model with its data.
+
+    Args:
+        columns: Our column name = the data's.
+        start: Starting values, by parameter name.
+        fixed: Parameters to hold at a value.
+        bounds: `[lower, upper]`, by parameter name.
+        simulation: Sizes, a seed and true values, in place of data.
+    """
+
+    #: The spec's `model`.
+    key: ClassVar[str]
+    #: The keys that are tables. The first is required, unless the data are simulated.
+    table_keys: ClassVar[tuple[str, ...]]
+
+    columns: Mapping[str, str] = field(default_factory=dict)
+    start: Mapping[str, float] = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, Any] = field(default_factory=dict)
+    simulation: Mapping[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        main = self.table_keys[0]
+        if (getattr(self, main) is None) == (self.simulation is None):
+            raise InputError(f"Give either '{main}', which is the data, or a [simulation] table.")
+        with one_blas_thread():
+            self._check()
+
+    def estimate(
+        self, method: str = "mpec", *, solver: SolverChoice = None, progress: bool | None = None
+    ) -> Fit:
+        """Estimate the model.
+
+        Args:
+            method: "mpec" for one NLP solved by IPOPT, "nfxp" for the nested fixed point, or
+                "paper" for the paper's own algorithm.
+            solver: A solver profile: a bundled name, a file, or its tables as a dictionary.
+            progress: Whether to show progress on standard error. By default a terminal does.
+        """
+        checked(method, str, "The method", choices=METHODS)
+        profile = load_profile(solver)
+        with (
+            progress_line(method.upper(), progress) as show,
+            one_blas_thread(),
+            np.errstate(all="ignore"),
+        ):
+            run = Run(method, profile, Monitor(show, profile.max_seconds))
+            try:
+                return make_fit(self, run, self._estimate(run))
+            except KeyboardInterrupt:
+                if run.monitor.latest is None:
+                    raise Interrupted(None) from None
+                last = Solution(*run.monitor.latest, converged=False, status="interrupted")
+                raise Interrupted(make_fit(self, run, Estimate.of(last))) from None
+
+    def compare(
+        self, *, paper: bool = False, solver: SolverChoice = None, progress: bool | None = None
+    ) -> Comparison:
+        """Estimate by MPEC and by NFXP from the same start, and with `paper` by that method too."""
+        profile = load_profile(solver)
+        methods = ("mpec", "nfxp", "paper") if paper else ("mpec", "nfxp")
+        fits = {m: self.estimate(m, solver=profile, progress=progress) for m in methods}
+        with one_blas_thread():
+            return compared(fits["mpec"], fits["nfxp"], fits.get("paper"), profile)
+
+    def replace(self, **changes: Any) -> Self:
+        """The model with some keys changed. Files are read, and simulations run, again."""
+        return replace(self, **changes)
+
+    def on_same_data(self, **changes: Any) -> Self:
+        """The model with some keys changed, on the tables that this one holds."""
+        return replace(self, **{**self.tables, "columns": {}, "simulation": None, **changes})
+
+    def keys(self) -> dict[str, Any]:
+        """The keys that, with `tables`, make this model again."""
+        data = (*self.table_keys, "columns", "simulation")
+        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
+        given = {k: v for k, v in values.items() if k not in data and v is not None and v != {}}
+        return {"model": self.key, **given}
+
+    @cached_property
+    def tables(self) -> dict[str, Table]:
+        """The data, by key, under our column names."""
+        sources = {key: getattr(self, key) for key in self.table_keys}
+        given = {key: source for key, source in sources.items() if source is not None}
+        if self._simulated is None:
+            return read_tables(given, self.columns)
+        return read_tables(self._simulated.tables | given, {})
+
+    @property
+    def truth(self) -> dict[str, float] | None:
+        """The true parameters, if the data are simulated."""
+        return None if self._simulated is None else self._simulated.truth
+
+    @cached_property
+    def settings(self) -> ParameterSettings:
+        """The user's starts, fixed values and bounds."""
+        return ParameterSettings(self.start, self.fixed, self.bounds)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What every fit should say about the data or the keys."""
+        return []
+
+    def analyses(self) -> Analyses:
+        """What `Fit.analyze` offers for this model, by name."""
+        return {}
+
+    @abstractmethod
+    def program(self, state: Mapping[str, Array] | None = None) -> Program:
+        """The model's program. Given a fit's `state`, it is the one that the fit solved last."""
+
+    @abstractmethod
+    def _check(self) -> None:
+        """Read the data and raise `InputError` for anything that rules out estimation."""
+
+    @abstractmethod
+    def _estimate(self, run: Run) -> Estimate:
+        """Solve the model's programs with `run`, and draw the inferences."""
+
+    def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
+        """Draw the data that a `[simulation]` table describes. It always accepts `seed`."""
+        raise InputError(f"The model '{self.key}' has no simulator. Give it data.")
+
+    @cached_property
+    def _simulated(self) -> Simulated | None:
+        return None if self.simulation is None else self._simulate(self.simulation)
+
+    def __repr__(self) -> str:
+        sizes = ", ".join(f"{key}: {len(table):,} rows" for key, table in self.tables.items())
+        return f"<{type(self).__name__} ({sizes})>"

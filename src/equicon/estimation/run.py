@@ -1,0 +1,81 @@
+"""One estimation by one method: its solves, their cost, and what the model makes of them."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from equicon.program import Array, Program, System
+from equicon.solvers import Monitor, Profile, Solution, optimize
+
+if TYPE_CHECKING:
+    from equicon.estimation.model import Model
+
+
+class Run:
+    """Solves a model's programs one after another, and adds up what they cost."""
+
+    def __init__(self, method: str, profile: Profile, monitor: Monitor) -> None:
+        self.method, self.profile, self.monitor = method, profile, monitor
+        self.build_seconds = self.solve_seconds = 0.0
+        self.iterations = self.stages = 0
+        self.warnings: list[str] = []
+        #: The value that each searched parameter had when it was first met.
+        self.start: dict[str, float] = {}
+
+    def build(self, write: Callable[[], Program]) -> System:
+        """Write a program and compile it."""
+        began = time.perf_counter()
+        self.monitor.say("building the program")
+        system = System(write())
+        self.build_seconds += time.perf_counter() - began
+        return system
+
+    def solve(
+        self, system: System, values: Mapping[str, Array] | None = None, task: str = ""
+    ) -> Solution:
+        """Minimise from the declared start, or from the `values` of this run's earlier solve."""
+        began, x = time.perf_counter(), system.start(values)
+        for name, value in zip(system.names, x[system.free] * system.units, strict=True):
+            self.start.setdefault(name, float(value))
+        self.monitor.task = task
+        solution = optimize(system, self.method, x, self.profile, self.monitor)
+        self.solve_seconds += time.perf_counter() - began
+        self.iterations += solution.iterations
+        self.stages += solution.stages
+        self.warnings += solution.warnings
+        return solution
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a model makes of a run. `Fit` adds the diagnostics that every model shares."""
+
+    #: The last solve.
+    solution: Solution
+    #: Every parameter, fixed ones included, in the order of the report.
+    params: Mapping[str, float]
+    #: The covariance of those that have one, labelled by name.
+    covariance: pd.DataFrame | None = None
+    #: The objective as it is reported, if the solver saw it in other units.
+    objective: float | None = None
+    #: What `Model.program` needs to write the last program again, such as its GMM weights.
+    state: Mapping[str, Array] = field(default_factory=dict)
+    #: Further results for `result.json`, such as tests.
+    details: Mapping[str, Any] = field(default_factory=dict)
+    #: Results for each row of the model's first table, in its order and under its labels.
+    rows: pd.DataFrame | None = None
+    warnings: list[str] = field(default_factory=list)
+    #: The model that was estimated in the end, if it changed its own settings on the way.
+    model: Model | None = None
+
+    @staticmethod
+    def of(solution: Solution) -> Estimate:
+        """The solution's own parameters, with nothing inferred."""
+        system = solution.system
+        params = {p.name: float(solution.x[at] * p.unit) for at, p in enumerate(system.parameters)}
+        return Estimate(solution, params)

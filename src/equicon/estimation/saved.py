@@ -1,0 +1,131 @@
+"""The files of a saved run: JSON, TOML and plain arrays. `docs/results.md` describes them."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+from zipfile import BadZipFile
+
+import numpy as np
+import pandas as pd
+import tomli_w
+
+from equicon.data.output import to_json
+from equicon.data.settings import read_toml
+from equicon.errors import InputError
+from equicon.estimation.comparison import Comparison
+from equicon.estimation.fit import FORMAT, JSON_FIELDS, Fit
+from equicon.solvers.monitor import Iterate
+
+if TYPE_CHECKING:
+    from equicon.estimation.model import Model
+
+Builder = Callable[[Mapping[str, Any]], "Model"]
+
+
+def write_fit(fit: Fit, folder: Path) -> None:
+    """Write a fit, its model's keys and its data into an empty folder."""
+    frames = {key: _columns(table.frame) for key, table in fit.model.tables.items()}
+    rows = None if fit.rows is None else _columns(fit.rows)
+    history = [asdict(iterate) for iterate in fit.history]
+    _write(folder / "result.json", to_json(fit.to_dict()))
+    _write(folder / "model.toml", tomli_w.dumps(fit.model.keys()))
+    _write(folder / "data.json", to_json(frames, None))
+    _write(folder / "path.json", to_json(history, None))
+    _write(folder / "rows.json", to_json(rows, None))
+    # Arrays are numbered because a parameter's name need not be a valid file name.
+    arrays = [fit.covariance.to_numpy(float), *fit.values.values(), *fit.state.values()]
+    np.savez(folder / "arrays.npz", *arrays)
+    _write(folder / "arrays.json", to_json({"values": list(fit.values), "state": list(fit.state)}))
+
+
+def write_comparison(comparison: Comparison, folder: Path) -> None:
+    """Write a comparison into an empty folder."""
+    _write(folder / "result.json", to_json({"format": FORMAT} | comparison.to_dict()))
+    for method, fit in comparison.fits.items():
+        (folder / method).mkdir()
+        write_fit(fit, folder / method)
+
+
+def read_run(folder: Path, build: Builder) -> Fit | Comparison:
+    """Open a saved fit or comparison. `build` makes a model from its keys, when one is needed."""
+    if not (folder / "result.json").is_file():
+        raise InputError(f"{folder} is not a saved run: it has no result.json. Save with --out.")
+    try:
+        result = _read(folder / "result.json")
+        if result["format"] > FORMAT:
+            raise InputError(f"{folder} was saved by a later Equicon. Upgrade to open it.")
+        if "agree" not in result:
+            return _read_fit(folder, build)
+        mpec, nfxp = (_read_fit(folder / method, build) for method in ("mpec", "nfxp"))
+        paper = _read_fit(folder / "paper", build) if "paper" in result else None
+        return Comparison(mpec, nfxp, paper, result["local_minima"])
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, BadZipFile) as error:
+        raise InputError(
+            f"{folder}: the saved run is damaged ({error!r}). Copy it again, or estimate anew."
+        ) from None
+
+
+def _read_fit(folder: Path, build: Builder) -> Fit:
+    result, names = _read(folder / "result.json"), _read(folder / "arrays.json")
+    with np.load(folder / "arrays.npz", allow_pickle=False) as archive:
+        arrays = iter([archive[f"arr_{at}"] for at in range(len(archive.files))])
+    params = pd.DataFrame.from_dict(result["params"], orient="index", dtype=float)
+    covariance = pd.DataFrame(next(arrays), params.index, params.index)
+    values, state = ({name: next(arrays) for name in names[key]} for key in ("values", "state"))
+    frames = {key: _frame(columns) for key, columns in _read(folder / "data.json").items()}
+    keys, rows = read_toml(folder / "model.toml"), _read(folder / "rows.json")
+    fields = {name: result[name] for name in JSON_FIELDS}
+    for name in ("objective", "violations", "gradient"):
+        fields[name] = _numbers(fields[name])
+    return Fit(
+        **fields,
+        model_name=result["model"],
+        params=params.rename_axis("parameter"),
+        covariance=covariance,
+        rows=None if rows is None else _frame(rows),
+        history=[Iterate(**_numbers(entry)) for entry in _read(folder / "path.json")],
+        values=values,
+        state=state,
+        source=lambda: build(keys | frames),
+    )
+
+
+def _numbers(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _numbers(item) for key, item in value.items()}
+    return np.nan if value is None else value
+
+
+def _columns(frame: pd.DataFrame) -> dict[str, Any]:
+    index = frame.index.to_frame(index=False)
+    return {
+        "index_names": list(frame.index.names),
+        "index": _lists(index),
+        "column_names": list(frame.columns),
+        "columns": _lists(frame),
+    }
+
+
+def _lists(frame: pd.DataFrame) -> list[list[Any]]:
+    return [column.astype(object).where(column.notna(), None).tolist() for _, column in frame.items()]
+
+
+def _frame(saved: Mapping[str, Any]) -> pd.DataFrame:
+    levels, names = saved["index"], saved["index_names"]
+    index = pd.MultiIndex.from_arrays(levels, names=names)
+    columns = dict(zip(saved["column_names"], saved["columns"], strict=True))
+    return pd.DataFrame(columns, index=index if len(levels) > 1 else index.get_level_values(0))
+
+
+def _write(path: Path, text: str) -> None:
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _read(path: Path) -> Any:
+    return json.loads(path.read_text(encoding="utf-8"))

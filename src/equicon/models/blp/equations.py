@@ -1,0 +1,54 @@
+"""The equations of the random-coefficients logit.
+
+Consumer i gets δ_j + μ_ij + ε_ij from product j and ε_i0 from buying nothing. Her inclusive value
+is an unknown of its own, so no product's equation contains another product.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from equicon.models.demand.products import Equations
+from equicon.models.demand.tastes import Consumers
+from equicon.program import Index, Program, data, exp, full, log, logaddexp, logistic, logsumexp
+
+if TYPE_CHECKING:
+    from equicon.models.blp.model import BLP
+
+
+def equations(model: BLP) -> Equations:
+    """The share equations."""
+    panel, program = model.panel, Program()
+    market = Index("market", panel.markets.labels)
+    consumer = Index("consumer", model.population.weights.shape[1])
+    product = Index("product", panel.table.frame.index, within=market, groups=panel.markets.codes)
+    consumers = Consumers(model.population, consumer, market)
+
+    mean_utility = program.unknown("mean_utility", over=product, start=panel.logit_utility)
+    inclusive_value = program.unknown("inclusive_value", over=(market, consumer))
+    deviation = consumers.deviation(program, model.tastes, model.random_terms, product, "taste")
+    utility = mean_utility + (deviation + full(0.0, consumer))
+
+    program.constrain(
+        "inclusive_value",
+        determines=inclusive_value,
+        equation=inclusive_value == logsumexp(utility, over=product),
+        latex=r"I_{it} = \log \sum_j \exp(\delta_{jt} + \mu_{ijt})",
+        meaning="What the products of a market are worth to a consumer, taken together.",
+    )
+
+    choice = exp(utility - logaddexp(0.0, inclusive_value))
+    shares = (consumers.weight * choice).sum(consumer)
+    ratio = shares / data(panel.shares, product)
+    program.constrain(
+        "shares",
+        determines=mean_utility,
+        equation=ratio == 1,
+        update=mean_utility - log(ratio),
+        latex=r"s_{jt} = \sum_i w_i \frac{\exp(\delta_{jt} + \mu_{ijt})}{1 + \exp I_{it}}",
+        meaning="Each product's predicted share is its observed share.",
+    )
+
+    purchases = logistic(inclusive_value).sum(market)
+    program.outputs |= {"shares": shares, "choice": choice, "purchases": purchases}
+    return Equations(program, product, mean_utility)

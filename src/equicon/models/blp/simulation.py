@@ -1,0 +1,79 @@
+"""Simulated static markets, with prices that respond to costs and to unobserved quality."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least
+from equicon.econometrics.integration import halton
+from equicon.estimation.model import Simulated
+from equicon.models.demand.heterogeneous import agents_table
+from equicon.models.demand.simulation import true_shares, true_values
+
+if TYPE_CHECKING:
+    from equicon.models.blp.model import BLP
+
+_TRUTH = {"constant": -1.0, "x1": 1.0, "x2": 0.5, "prices": -1.5}
+_TRUTH |= {"sigma[constant]": 0.5, "sigma[x1]": 1.0, "sigma[x2]": 0.5, "sigma[prices]": 0.4}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table."""
+
+    markets: int = 60
+    products: int = 20
+    firms: int = 5
+    xi_sd: float = 0.2
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: BLP, table: Mapping[str, Any]) -> Simulated:
+    """Markets of unequal size, and agents with an `income` if the model has demographics."""
+    design = from_table(Design, table, "simulation")
+    for name, least in (("markets", 1), ("products", 2), ("firms", 1), ("seed", 0)):
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    random = np.random.default_rng(design.seed)
+    sizes = random.integers(design.products // 2, design.products * 3 // 2 + 1, design.markets)
+    market = np.repeat(np.arange(design.markets), sizes)
+    product = np.concatenate([np.arange(size) for size in sizes])
+    x1, x2, cost, xi, level = random.standard_normal((5, len(market)))
+    cost, x2, xi = cost + level[market], (x2 > 0).astype(float), design.xi_sd * xi
+    expected = 2 * np.exp(0.15 * x1 + 0.1 * x2 + 0.25 * cost)
+    frame = pd.DataFrame(
+        {
+            "market_ids": market + 1,
+            "product_ids": product + 1,
+            "firm_ids": product % design.firms + 1,
+            "shares": 0.5 / sizes[market],
+            "prices": expected * np.exp(0.3 * xi),
+            "x1": x1,
+            "x2": x2,
+        }
+    )
+    instruments = [cost, expected, expected**2, x1**2]
+    for values in (x1, x2, expected):
+        means = (np.bincount(market, values) / sizes)[market]
+        instruments += [means, values * means]
+    frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
+    tables = {"products": frame}
+    if model.demographics is not None and model.agents is None:
+        weights, nodes = halton(model.draws, 6, model.seed)
+        agents = agents_table(weights, nodes[:, 1:]).assign(income=nodes[:, 0])
+        shifts = random.normal(0, 0.5, design.markets)
+        tables["agents"] = pd.concat(
+            [agents.assign(market_ids=t + 1, income=nodes[:, 0] + s) for t, s in enumerate(shifts)],
+            ignore_index=True,
+        )
+    rule = "halton" if model.integration == "importance" else model.integration
+    blank = model.replace(simulation=None, columns={}, integration=rule, **tables)
+    truth = true_values(blank, design.truth, _TRUTH)
+    tables["products"] = frame.assign(shares=true_shares(blank, truth, xi))
+    return Simulated(tables, truth)

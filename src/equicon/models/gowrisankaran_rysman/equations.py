@@ -1,0 +1,151 @@
+"""The equations of Gowrisankaran and Rysman (2012), with their numbers in the paper.
+
+An owner's value is φ + V(φ, δ): the lifetime utility φ of what she holds, and what her chances to
+replace it add. With O the value of those chances from next period on and q the breakdown rate,
+
+    V(φ, δ) = log(exp O(φ, δ) + exp(δ − φ)),    O(φ, δ) = β E[(1 − q) V(φ, δ′) + q V(0, δ′)].
+
+Someone who owns nothing has φ = 0, and her O is called the value of waiting. Both are kept at
+Chebyshev nodes, and holdings as interpolation weights on the nodes in φ.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from equicon.econometrics.interpolation import Grid
+from equicon.models.demand.products import Equations
+from equicon.models.gowrisankaran_rysman.beliefs import autoregression
+from equicon.models.gowrisankaran_rysman.market import Market
+from equicon.program import Expression, Program, exp, first, full, log, logaddexp, logistic, logsumexp
+
+if TYPE_CHECKING:
+    from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
+
+import os
+def equations(model: GowrisankaranRysman) -> Equations:
+    """Beliefs, Bellman equations, inclusive values, holdings and shares."""
+    program = Program()
+    m = Market(model, program)
+    period, consumer, product, holding = m.period, m.consumer, m.product, m.holding
+    beta, breakdown = model.discount, model.breakdown
+
+    # Measuring δ from the period's mean utility lets it move with the mean utilities in a sweep.
+    level = program.define(
+        "level",
+        (m.shares * m.mean_utility).sum(product) / m.sales,
+        latex=r"\bar\phi_t = \sum_j s_{jt} \phi_{jt} / \sum_j s_{jt}",
+        meaning="The mean lifetime utility of what is sold in a period.",
+    )
+    premium = program.unknown("inclusive_value", over=(consumer, period), start=model.start_premium)
+    delta = level + premium
+    beliefs = autoregression(program, m, delta, model.value_margins)
+
+    if model.repurchase:
+        goods = Grid(program, "quality", r"\phi", m.quality, period, holding)
+        kind = goods.weights(m.quality)
+        held = program.define(
+            "held_utility",
+            goods.nodes + m.liking,
+            latex=r"\phi_{ik} = \text{node } k \text{ of the range of } \phi_{ijt}",
+            meaning="The lifetime utilities at which owners' values and holdings are kept.",
+        )
+    else:
+        kind = full(1.0, holding)
+
+    waiting = program.unknown("waiting_value", over=(m.region, consumer, m.state))
+    without = logaddexp(beliefs.ahead(waiting), beliefs.next_value)
+    program.constrain(
+        "bellman_waiting",
+        determines=waiting,
+        equation=waiting == beta * beliefs.expect(without),
+        contraction=True,
+        latex=r"O_i(0, \delta) = \beta E[\log(e^{O_i(0, \delta')} + e^{\delta'}) \mid \delta]",
+        source="(6)",
+        meaning="The value of not buying now, to someone who owns nothing.",
+    )
+
+    option = program.unknown("option_value", over=(m.region, consumer, holding, m.state))
+    owning = beliefs.ahead(option)
+    if model.repurchase:
+        owning = logaddexp(owning, beliefs.next_value - held)
+    program.constrain(
+        "bellman",
+        determines=option,
+        equation=option == beta * (1 - breakdown) * beliefs.expect(owning) + breakdown * waiting,
+        contraction=True,
+        latex=r"O_i(\phi, \delta) = \beta (1 - q) E[\log(e^{O_i(\phi, \delta')} + "
+        r"e^{\delta' - \phi}) \mid \delta] + q\, O_i(0, \delta)",
+        source="(6)",
+        meaning="What later chances to buy are worth to an owner.",
+    )
+    continuation = program.define(
+        "continuation",
+        beliefs.now(option),
+        latex=r"O_{ikt} = O_i(\phi_{ik}, \delta_{it})",
+        meaning="That value at each period's inclusive value.",
+    )
+
+    purchase = m.quality + m.payment + m.liking + (kind * continuation).sum(holding)
+    program.constrain(
+        "inclusive_value",
+        determines=premium,
+        equation=premium == logsumexp(purchase - level, over=product),
+        latex=r"\delta_{it} = \log \sum_j \exp(\phi_{ijt} - P_{ijt} + O_i(\phi_{ijt}, \delta_{it}))",
+        source="(4)",
+        meaning="The value of buying one's favourite among a period's products.",
+    )
+    choice = exp(purchase - level - premium)
+    bought = program.define(
+        "purchase_mix",
+        (choice * kind).sum(product),
+        latex=r"m_{ikt} = \sum_j e^{v_{ijt} - \delta_{it}} L_k(\phi_{ijt})",
+        meaning="How a period's purchases spread over the nodes in the good held.",
+    )
+
+    entering = program.define(
+        "first_purchase",
+        logistic(delta - beliefs.now(waiting)) / m.sales,
+        latex=r"b_{i0t} = 1 / (1 + \exp(O_i(0, \delta_{it}) - \delta_{it}))",
+        meaning="The chance that someone who owns nothing buys, relative to the period's sales.",
+    )
+    replacing = logistic(delta - held - continuation) if model.repurchase else 0.0
+    holdings = program.unknown("holdings", over=(consumer, period, holding))
+    repeat = (holdings * replacing).sum(holding)
+    buyers = (1 - holdings.sum(holding)) * entering * m.sales + repeat
+    after = holdings * (1 - replacing) + buyers * bought
+    initial = first(period) * model.initial_ownership
+    program.constrain(
+        "holdings",
+        determines=holdings,
+        equation=holdings == m.survival * after.previous(period) + initial * bought,
+        latex=r"h_{ik,t+1} = (1 - q) \min(1, M_t / M_{t+1}) [h_{ikt} (1 - b_{ikt}) + B_{it} m_{ikt}]",
+        meaning="Owners keep their good, replace it, or lose it; buyers join them.",
+    )
+    buying = program.define(
+        "buyers",
+        buyers / m.sales,
+        latex=r"B_{it} = (1 - \sum_k h_{ikt})\, b_{i0t} + \sum_k h_{ikt} b_{ikt}",
+        meaning="The share of a consumer type that buys, relative to the period's sales.",
+    )
+
+    ratio = ((m.weight * buying) * choice).sum(consumer) * (m.sales / m.shares)
+    program.constrain(
+        "shares",
+        determines=m.mean_utility,
+        equation=ratio == 1,
+        update=m.mean_utility - log(ratio),
+        latex=r"s_{jt} = \sum_i w_i B_{it} \exp(v_{ijt} - \delta_{it})",
+        source="(10)",
+        meaning="Each product's predicted share is its observed share.",
+    )
+
+    program.outputs |= {
+        "shares": ratio * m.shares,
+        "inclusive_value": delta,
+        "purchases": (buying * m.sales).sum(m.region),
+        "repeat_purchases": (m.weight * repeat).sum(consumer),
+        "ownership": (m.weight * holdings).sum((consumer, holding)),
+        "belief_slope": beliefs.slope,
+    }
+    return Equations(program, product, model.outcome_scale * m.mean_utility)

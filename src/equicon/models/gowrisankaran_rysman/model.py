@@ -1,0 +1,149 @@
+"""The class `GowrisankaranRysman`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+
+from equicon.data.settings import at_least, fraction
+from equicon.errors import InputError
+from equicon.estimation.model import Simulated
+from equicon.estimation.run import Estimate, Run
+from equicon.models.demand.heterogeneous import RandomCoefficientsModel
+from equicon.models.demand.products import Equations
+from equicon.models.gowrisankaran_rysman.equations import equations
+from equicon.program import Array, Parameter
+
+# At the default start the mean price costs this much utility beyond the log number of products.
+# With much less, owners buy again every period just for the logit shock.
+_SAFE_MARGIN = 11.0
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class GowrisankaranRysman(RandomCoefficientsModel):
+    """Durable goods with repeat purchase. `docs/models/gowrisankaran-rysman.md` lists its keys.
+
+    Args:
+        discount: The discount factor for one period.
+        repurchase: Whether an owner may replace a good that still works.
+        breakdown: The chance each period that the good held dies.
+        initial_ownership: The share of households that own the good in the first period.
+        holding_nodes: The number of nodes in the utility of the good held.
+        value_nodes: The number of nodes in the inclusive value.
+        shock_nodes: The number of nodes in the shock to the inclusive value.
+        value_reach: How far the nodes reach above the largest inclusive value, in its standard
+            deviations. They reach a third as far below the smallest.
+        refinements: How often the nodes may be made finer if the approximation matters.
+    """
+
+    key: ClassVar[str] = "gowrisankaran-rysman"
+    dynamic: ClassVar[bool] = True
+
+    price: str = "log(prices)"
+    draws: int = 40
+    discount: float = 0.99
+    repurchase: bool = True
+    breakdown: float = 0.0
+    initial_ownership: float = 0.0
+    holding_nodes: int = 8
+    value_nodes: int = 10
+    shock_nodes: int = 5
+    value_reach: float = 3.0
+    refinements: int = 1
+
+    def equations(self) -> Equations:
+        return equations(self)
+
+    @property
+    def outcome_scale(self) -> float:
+        """The utility per period of one unit of lifetime utility."""
+        return 1 - self.discount * (1 - self.breakdown)
+
+    @cached_property
+    def price_parameter(self) -> Parameter:
+        """The price coefficient. Its level matters here, so it is not a linear parameter."""
+        price = self.price_term.matrix[:, 0]
+        mean, spread = float(np.average(price, weights=self.panel.shares)), float(price.std())
+        log_products = np.log(np.bincount(self.panel.markets.codes).mean())
+        safe = -(log_products + _SAFE_MARGIN) / mean if mean > spread else -1 / (spread or 1.0)
+        scale = 1 / max(spread, abs(mean) / 4, 1e-12)
+        name = self.price_term.names[0]
+        return self.settings.apply(Parameter(name, float(safe), scale=scale, safe=float(safe)))
+
+    @property
+    def nonlinear_parameters(self) -> Sequence[Parameter]:
+        return [self.price_parameter, *super().nonlinear_parameters]
+
+    @cached_property
+    def survival(self) -> Array:
+        """For each period, the share of last period's holdings per household that is left.
+
+        Newcomers own nothing, so growth dilutes holdings. Leavers are like everyone else.
+        """
+        size, regions = self.panel.market_size, self.panel.regions.codes
+        diluted = np.minimum(1, np.roll(size, 1) / size)
+        return np.where(np.diff(regions, prepend=-1), 0.0, (1 - self.breakdown) * diluted)
+
+    @property
+    def value_margins(self) -> tuple[float, float]:
+        """How far the nodes reach below and above the inclusive values."""
+        return self.value_reach / 3, self.value_reach
+
+    @property
+    def start_premium(self) -> Array:
+        """Inclusive values, less the mean utility of what is sold, that fit the starting shares."""
+        panel = self.panel
+        utility = np.log(panel.shares) - self.price_parameter.start * self.price_term.matrix[:, 0]
+        sales = panel.total(panel.shares)
+        premium = np.log(sales) - panel.total(panel.shares * utility) / sales
+        return np.tile(premium, (self.population.weights.shape[1], 1))
+
+    def _taste_scale(self, term: int) -> float:
+        one_off = self.involves_price(self.random_terms)[term]
+        return super()._taste_scale(term) * (1.0 if one_off else self.outcome_scale)
+
+    def _check(self) -> None:
+        fraction(self.discount, "'discount'", below_one=True)
+        fraction(self.breakdown, "'breakdown'")
+        fraction(self.initial_ownership, "'initial_ownership'")
+        for name, least in _LEAST.items():
+            at_least(getattr(self, name), least, f"'{name}'")
+        if not 0 < self.value_reach < np.inf:
+            raise InputError(f"'value_reach' is {self.value_reach}, but must be positive.")
+        if not self.price_term.names:
+            raise InputError("'price' needs a term, such as \"log(prices)\".")
+        self._check_history()
+        super()._check()
+
+    def _check_history(self) -> None:
+        panel = self.panel
+        if (periods := np.bincount(panel.regions.codes)).min() < 4:
+            where = panel.regions.labels[int(periods.argmin())]
+            raise InputError(
+                f"{panel.table.name}: 'period_ids' has only {periods.min()} periods"
+                f"{f' in market {where}' * (len(periods) > 1)}. Beliefs are a regression on the "
+                "last period, which needs at least 4. Add periods, or use the model 'blp'."
+            )
+        owners, starts = 0.0, np.diff(panel.regions.codes, prepend=-1) > 0
+        for at, sales in enumerate([] if self.repurchase else panel.total(panel.shares)):
+            owners = sales + (self.initial_ownership if starts[at] else self.survival[at] * owners)
+            if owners >= 1:
+                raise InputError(
+                    f"{panel.table.name}: cumulative sales exceed the market by period "
+                    f"{panel.markets.labels[at]}, which cannot happen if nobody buys twice. Set "
+                    "repurchase = true, raise 'breakdown' or the market size, or lower "
+                    "'initial_ownership'."
+                )
+
+    def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
+        return super()._estimate(run, values)
+
+    def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
+        raise NotImplementedError
+
+
+_LEAST = {"holding_nodes": 3, "value_nodes": 3, "shock_nodes": 2, "refinements": 0}

@@ -1,0 +1,47 @@
+"""The modelling layer: index sets, parameters, unknowns and blocks of equations.
+
+It knows no solver and no economics. `docs/modelling.md` shows how a model is written in it.
+"""
+
+from equicon.program.expressions import Expression, Variable, data, full
+from equicon.program.functions import (
+    exp,
+    first,
+    log,
+    log1p,
+    logaddexp,
+    logistic,
+    logsumexp,
+    normal_cdf,
+    polynomials,
+    sqrt,
+    tanh,
+)
+from equicon.program.indices import Index, Over
+from equicon.program.program import Parameter, Program
+from equicon.program.system import System
+from equicon.program.tensor import Array
+
+__all__ = [
+    "Array",
+    "Expression",
+    "Index",
+    "Over",
+    "Parameter",
+    "Program",
+    "System",
+    "Variable",
+    "data",
+    "exp",
+    "first",
+    "full",
+    "log",
+    "log1p",
+    "logaddexp",
+    "logistic",
+    "logsumexp",
+    "normal_cdf",
+    "polynomials",
+    "sqrt",
+    "tanh",
+]

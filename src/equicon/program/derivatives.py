@@ -1,0 +1,203 @@
+"""The chain rule over a graph, for whole arrays at a time.
+
+A node's Jacobian is a few dense *pieces*, one for each way in which it reaches a variable. The
+piece of a product's share in the inclusive values, say, has the axes (period, product, consumer):
+the period is shared by row and column, and the consumer, which was summed over, belongs to the
+column alone. The pieces' axes are the sparsity pattern, so it never has to be searched for.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from equicon.program.expressions import Variable
+from equicon.program.graph import Leaf, Node, Operation, Point
+from equicon.program.tensor import Array, Axes, Axis, Tensor, contract, size_of, union
+
+# In a Hessian piece, twins from this number up belong to the second column.
+_SECOND = 32
+
+
+class Columns(NamedTuple):
+    """A leaf, and the name that each of its axes has in a piece. Twin 0 is shared with the row."""
+
+    leaf: Leaf | None
+    axes: Axes
+
+    def numbers(self) -> Tensor:
+        """The position of each column among all variables, or -1 for padding."""
+        assert self.leaf is not None
+        return Tensor.of(self.leaf.columns, self.axes)
+
+
+Pieces = dict[Columns, Tensor]
+#: A Hessian is the sum of these pieces and of their transposes.
+HalfHessian = dict[tuple[Columns, Columns], Tensor]
+
+
+def direction_axis(count: int) -> Axis:
+    """The axis along which several directions or right-hand sides are stacked."""
+    return Axis(0, 1, count)
+
+
+class Derivatives:
+    """Derivatives at one point, with respect to some variables or along given directions."""
+
+    def __init__(
+        self, point: Point, variables: Collection[Variable], directions: Array | None = None
+    ) -> None:
+        self._point = point
+        self._variables = frozenset(variables)
+        self._directions = directions
+        self._slopes: dict[Node, dict[int, Tensor]] = {}
+        self._pieces: dict[Node, Pieces] = {}
+
+    def jacobian(self, node: Node) -> Pieces:
+        """The pieces of a node's first derivative."""
+        if node not in self._pieces:
+            self._pieces[node] = self._chain(node) if node.varies_with & self._variables else {}
+        return self._pieces[node]
+
+    def adjoints(self, weights: Mapping[Node, Tensor]) -> dict[Node, Tensor]:
+        """The derivative of a weighted sum of nodes with respect to every node below them."""
+        adjoints = dict(weights)
+        for node in reversed(self._point.graph.nodes):
+            if node in adjoints and isinstance(node, Operation):
+                for at, slope in self._slopes_of(node).items():
+                    source = node.inputs[at]
+                    over = _without(union(node.axes, slope.axes), source.axes)
+                    _add(adjoints, source, contract(slope, adjoints[node], over))
+        return adjoints
+
+    def gradient(self, weights: Mapping[Node, Tensor]) -> Array:
+        """The gradient of a weighted sum of nodes, with respect to all variables."""
+        gradient = np.zeros(len(self._point.x))
+        for node, adjoint in self.adjoints(weights).items():
+            if isinstance(node, Leaf):
+                np.add.at(gradient, node.positions.ravel(), adjoint.expanded(node.axes).ravel())
+        return gradient
+
+    def hessian(self, weights: Mapping[Node, Tensor]) -> HalfHessian:
+        """The second derivative of a weighted sum of nodes."""
+        half: HalfHessian = {}
+        for node, adjoint in self.adjoints(weights).items():
+            if not isinstance(node, Operation) or not (active := self._active(node)):
+                continue
+            curvatures = node.primitive.curvatures(self._point.inputs(node), active, adjoint)
+            for (a, b), weight in curvatures.items():
+                self._add_products(half, node.inputs[a], node.inputs[b], weight, same=a == b)
+        return half
+
+    def _add_products(
+        self, half: HalfHessian, a: Node, b: Node, weight: Tensor, *, same: bool
+    ) -> None:
+        scope = union(weight.axes, a.axes, b.axes)
+        weighted: dict[tuple[int, Columns, Axes], Tensor] = {}
+        right_pieces = list(self.jacobian(b).items())
+        for count, (left_columns, left) in enumerate(self.jacobian(a).items()):
+            for right_columns, right in right_pieces[count if same else 0 :]:
+                shift = _as_second(right_columns.axes)
+                second = Columns(right_columns.leaf, _renamed(right_columns.axes, shift))
+                sides = [(left_columns, left), (second, right.renamed(shift))]
+                over = _without(scope, union(left_columns.axes, second.axes))
+                # The weight goes first into the side that makes the smaller product.
+                early = [_without(over, sides[1 - side][1].axes) for side in (0, 1)]
+                sizes = [
+                    size_of(_without(union(weight.axes, sides[side][1].axes), early[side]))
+                    for side in (0, 1)
+                ]
+                side = int(sizes[1] < sizes[0])
+                key = (side, sides[side][0], early[side])
+                if key not in weighted:
+                    weighted[key] = contract(weight, sides[side][1], early[side])
+                partial = weighted[key]
+                if same and left_columns == right_columns:
+                    partial = Tensor(0.5 * partial.array, partial.axes)
+                product = contract(partial, sides[1 - side][1], _without(over, early[side]))
+                pair, names = _standard_pair(left_columns, second)
+                _add(half, pair, product.renamed(names))
+
+    def _active(self, node: Operation) -> tuple[int, ...]:
+        if not node.varies_with & self._variables:
+            return ()
+        return tuple(at for at, n in enumerate(node.inputs) if n.varies_with & self._variables)
+
+    def _slopes_of(self, node: Operation) -> dict[int, Tensor]:
+        if node not in self._slopes:
+            active = self._active(node)
+            inputs = self._point.inputs(node)
+            self._slopes[node] = node.primitive.slopes(inputs, active) if active else {}
+        return self._slopes[node]
+
+    def _chain(self, node: Node) -> Pieces:
+        if isinstance(node, Leaf):
+            if self._directions is None:
+                return {Columns(node, node.axes): Tensor.scalar(1.0)}
+            axis = direction_axis(len(self._directions))
+            moves = Tensor(self._directions[:, node.positions], (axis, *node.axes))
+            return {Columns(None, (axis,)): moves}
+        assert isinstance(node, Operation)
+        pieces: Pieces = {}
+        for at, slope in self._slopes_of(node).items():
+            source = node.inputs[at]
+            for columns, piece in self.jacobian(source).items():
+                over, names = _leaving(node.axes, source.axes, slope.axes, columns.axes)
+                product = contract(slope, piece, over)
+                if names:
+                    columns = Columns(columns.leaf, _renamed(columns.axes, names))
+                    product = product.renamed(names)
+                _add(pieces, columns, product)
+        return pieces
+
+
+def _add(totals: dict, key: object, tensor: Tensor) -> None:  # type: ignore[type-arg]
+    totals[key] = totals[key].plus(tensor) if key in totals else tensor
+
+
+@lru_cache(maxsize=8192)
+def _without(axes: Axes, removed: Axes) -> Axes:
+    return tuple(axis for axis in axes if axis not in removed)
+
+
+def _renamed(axes: Axes, names: Mapping[Axis, Axis]) -> Axes:
+    return tuple(names.get(axis, axis) for axis in axes)
+
+
+@lru_cache(maxsize=8192)
+def _leaving(node: Axes, source: Axes, slope: Axes, columns: Axes) -> tuple[Axes, dict[Axis, Axis]]:
+    """The axes that a node sums away: those to contract, and new names for the column's own."""
+    summed = _without(union(source, slope), node)
+    names = {}
+    for axis in summed:
+        if axis in columns:
+            twin = 1 + max(other.twin for other in columns if other.rank == axis.rank)
+            names[axis] = axis._replace(twin=twin)
+    return _without(summed, columns), names
+
+
+@lru_cache(maxsize=8192)
+def _as_second(axes: Axes) -> dict[Axis, Axis]:
+    return {axis: axis._replace(twin=axis.twin + _SECOND) for axis in axes if axis.twin}
+
+
+def _standard_pair(a: Columns, b: Columns) -> tuple[tuple[Columns, Columns], dict[Axis, Axis]]:
+    """One order and one naming for a pair of columns, so that pieces of equal pattern merge."""
+    if a.leaf is not None and b.leaf is not None and b.leaf.number < a.leaf.number:
+        a, b = b, a
+    names = _standard_names(a.axes, b.axes)
+    pair = Columns(a.leaf, _renamed(a.axes, names)), Columns(b.leaf, _renamed(b.axes, names))
+    return pair, names
+
+
+@lru_cache(maxsize=8192)
+def _standard_names(first: Axes, second: Axes) -> dict[Axis, Axis]:
+    return {
+        axis: axis._replace(twin=offset + at)
+        for own, other, offset in ((first, second, 1), (second, first, 1 + _SECOND))
+        for at, axis in enumerate(own)
+        if axis not in other
+    }

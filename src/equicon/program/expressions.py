@@ -1,0 +1,288 @@
+"""Expressions over named index sets. Arithmetic broadcasts by index set, never by position."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from equicon.errors import InputError
+from equicon.program.indices import (
+    Index,
+    Over,
+    as_indices,
+    axes_of,
+    describe,
+    layout,
+    with_parents,
+)
+from equicon.program.kernels import OPERATIONS
+from equicon.program.primitives import Primitive
+from equicon.program.tensor import Array, Axes, Tensor, contract, size_of, union
+
+
+def _operator(name: str, *, reflected: bool = False) -> Callable[[Any, Any], Expression]:
+    def method(self: Expression, other: Operand) -> Expression:
+        return apply(name, other, self) if reflected else apply(name, self, other)
+
+    return method
+
+
+class Expression:
+    """A quantity with one value for each combination of the elements of its index sets."""
+
+    indices: frozenset[Index]
+    arguments: tuple[Expression, ...] = ()
+
+    # NumPy scalars on the left must defer to the reflected operators below.
+    __array_ufunc__ = None
+    __hash__ = object.__hash__
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("subtract"), _operator("subtract", reflected=True)
+    __mul__, __rmul__ = _operator("multiply"), _operator("multiply", reflected=True)
+    __truediv__, __rtruediv__ = _operator("divide"), _operator("divide", reflected=True)
+    __pow__, __rpow__ = _operator("power"), _operator("power", reflected=True)
+
+    def __neg__(self) -> Expression:
+        return apply("negative", self)
+
+    def __eq__(self, other: Operand) -> Equation:  # type: ignore[override]
+        return Equation(self, as_expression(other))
+
+    def __bool__(self) -> bool:
+        raise InputError("An expression has no value while the model is being written.")
+
+    @property
+    def axes(self) -> Axes:
+        """The storage axes."""
+        return axes_of(self.indices)
+
+    def sum(self, over: Over | None = None) -> Expression:
+        """The sum over some index sets and those nested in them; by default over all."""
+        summed = self.reduced_by(over)
+        if not summed:
+            return self
+        masks = [Data(i.used, i.lineage) for i in summed if not i.used.array.all()]
+        inside: list[Expression] = [*sorted(masks, key=lambda mask: mask.axes)]
+        outside: Expression = as_expression(1.0)
+        for factor in _factors(self):
+            if factor.indices & summed:
+                inside.append(factor)
+            else:
+                outside = outside * factor
+        # Multiplying the smallest factors first leaves one matrix product.
+        while len(inside) > 2:
+            a, b = min(
+                combinations(range(len(inside)), 2),
+                key=lambda pair: size_of(union(inside[pair[0]].axes, inside[pair[1]].axes)),
+            )
+            inside[a] = inside[a] * inside.pop(b)
+        total = Sum((*inside, as_expression(1.0))[:2], summed)
+        left, right = total.arguments
+        if isinstance(left, Data) and isinstance(right, Data):
+            axes = union(index.axis for index in summed)
+            return outside * Data(contract(left.tensor, right.tensor, axes), total.indices)
+        return outside * total
+
+    def mean(self, over: Over | None = None) -> Expression:
+        """The plain average over some index sets and those nested in them."""
+        summed = self.reduced_by(over)
+        return self.sum(summed) / full(1.0, summed).sum(summed)
+
+    def at(self, index: Index, position: Index | int | Data) -> Expression:
+        """This expression with `index` replaced: by an alias, one position, or data of positions.
+
+        Positions count from zero within the group, and negative ones from its end.
+        """
+        from equicon.program.substitution import substitute
+
+        return substitute(self, index, position)
+
+    def previous(self, index: Index) -> Expression:
+        """The value one element earlier. The first element, having none before it, repeats."""
+        return self.at(index, Data(_shifted(index, -1), index.lineage))
+
+    def next(self, index: Index) -> Expression:
+        """The value one element later. The last element, having none after it, repeats."""
+        return self.at(index, Data(_shifted(index, 1), index.lineage))
+
+    def reduced_by(self, over: Over | None) -> frozenset[Index]:
+        """The index sets that a sum over `over` removes."""
+        named = self.indices if over is None else frozenset(as_indices(over))
+        if missing := named - self.indices:
+            raise InputError(
+                f"Cannot sum over {describe(missing)}: the expression ranges over "
+                f"{describe(self.indices)} only."
+            )
+        return frozenset(index for index in self.indices if named & set(index.lineage))
+
+
+Operand = Expression | float
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """Two expressions that must be equal; what `left == right` gives."""
+
+    left: Expression
+    right: Expression
+
+    def __bool__(self) -> bool:
+        raise InputError("An equation is neither true nor false: pass it to `constrain`.")
+
+
+class Data(Expression):
+    """Known numbers."""
+
+    def __init__(self, tensor: Tensor, indices: Iterable[Index]) -> None:
+        self.indices = with_parents(indices)
+        self.tensor = Tensor(np.asarray(tensor.expanded(self.axes), float), self.axes)
+
+
+class Reference(Expression):
+    """Elements of a parameter or an unknown, at given positions within it."""
+
+    def __init__(
+        self, variable: Variable, positions: Tensor, real: Tensor, indices: Iterable[Index]
+    ) -> None:
+        self.variable = variable
+        self.indices = with_parents(indices)
+        self.positions = positions
+        self.real = real
+
+
+class Variable(Reference):
+    """A parameter or an unknown, with one axis for each index set of `over`, in that order."""
+
+    def __init__(self, name: str, over: Sequence[Index], start: ArrayLike) -> None:
+        super().__init__(self, *layout(over), over)
+        self.name = name
+        self.over = tuple(over)
+        self.shape = tuple(len(index) for index in over)
+        self.start = _shaped(start, self.over, f"The start of '{name}'").ravel()
+        self.size = self.start.size
+
+    def label(self, position: int) -> str:
+        """The index labels of one element, for messages."""
+        elements = np.unravel_index(position, self.shape)
+        pairs = zip(self.over, elements, strict=True)
+        return ", ".join(f"{index.name} {index.labels[int(at)]}" for index, at in pairs)
+
+
+class Elementwise(Expression):
+    """One of `OPERATIONS`, applied at every element."""
+
+    def __init__(self, operation: str, arguments: Sequence[Expression]) -> None:
+        self.operation = operation
+        self.arguments = tuple(arguments)
+        self.indices = frozenset().union(*(argument.indices for argument in arguments))
+
+
+class Reduction(Expression):
+    """An expression from which the index sets `over` have been removed."""
+
+    def __init__(self, arguments: Sequence[Expression], over: frozenset[Index]) -> None:
+        self.arguments = tuple(arguments)
+        self.over = over
+        self.indices = frozenset().union(*(argument.indices for argument in arguments)) - over
+
+
+class Sum(Reduction):
+    """The product of two expressions, summed."""
+
+
+class Shift(Reduction):
+    """The largest argument, subtracted before exponentiating. It has no derivative."""
+
+
+class Call(Expression):
+    """A primitive with its own derivatives. It consumes the sets `over` and creates `creates`."""
+
+    def __init__(
+        self,
+        primitive: Primitive,
+        arguments: Sequence[Expression],
+        *,
+        over: Iterable[Index] = (),
+        creates: Iterable[Index] = (),
+    ) -> None:
+        self.primitive = primitive
+        self.arguments = tuple(arguments)
+        self.over, self.creates = frozenset(over), with_parents(creates)
+        inherited = frozenset().union(*(argument.indices for argument in arguments))
+        self.indices = (inherited - self.over) | self.creates
+
+
+def data(values: ArrayLike, over: Over = ()) -> Data:
+    """Known numbers, with one axis for each index set of `over`, in that order."""
+    indices = as_indices(over)
+    positions, _ = layout(indices)
+    flat = _shaped(values, indices, "Data").ravel()
+    return Data(Tensor(np.asarray(flat[positions.array]), positions.axes), indices)
+
+
+def full(value: float, over: Over) -> Data:
+    """One number at every element of some index sets."""
+    return Data(Tensor.scalar(value), as_indices(over))
+
+
+def as_expression(value: Operand) -> Expression:
+    """An expression or a number, as an expression."""
+    if isinstance(value, Expression):
+        return value
+    if np.ndim(value) != 0:
+        raise InputError("An array has no index sets: wrap it as data(values, over=...).")
+    return Data(Tensor.scalar(float(value)), ())
+
+
+def apply(operation: str, *operands: Operand) -> Expression:
+    """An elementwise operation. One on data alone is carried out at once."""
+    arguments = [as_expression(operand) for operand in operands]
+    result = Elementwise(operation, arguments)
+    known = [argument.tensor for argument in arguments if isinstance(argument, Data)]
+    if len(known) == len(arguments):
+        axes = result.axes
+        array = OPERATIONS[operation][1](*(tensor.aligned(axes) for tensor in known))
+        return Data(Tensor(np.asarray(array), axes), result.indices)
+    neutral = _NEUTRAL.get(operation)
+    if neutral is not None and _is_number(arguments[1], neutral):
+        return arguments[0]
+    if operation in ("add", "multiply") and _is_number(arguments[0], _NEUTRAL[operation]):
+        return arguments[1]
+    if operation == "divide" and isinstance(arguments[1], Data):
+        return arguments[0] * (1.0 / arguments[1])
+    return result
+
+
+_NEUTRAL: Mapping[str, float] = {"add": 0, "subtract": 0, "multiply": 1, "divide": 1, "power": 1}
+
+
+def _is_number(expression: Expression, value: float) -> bool:
+    if not isinstance(expression, Data) or expression.indices:
+        return False
+    return bool(expression.tensor.array == value)
+
+
+def _factors(expression: Expression) -> list[Expression]:
+    if isinstance(expression, Elementwise) and expression.operation == "multiply":
+        return [factor for argument in expression.arguments for factor in _factors(argument)]
+    return [expression]
+
+
+def _shifted(index: Index, step: int) -> Tensor:
+    axes = index.elements.axes
+    slot = Tensor(np.arange(index.axis.size), (index.axis,)).aligned(axes)
+    return Tensor(np.clip(slot + step, 0, index.lengths.aligned(axes) - 1), axes)
+
+
+def _shaped(values: ArrayLike, over: Sequence[Index], what: str) -> Array:
+    array, shape = np.asarray(values, float), tuple(len(index) for index in over)
+    if array.ndim and array.shape != shape:
+        names = ", ".join(index.name for index in over)
+        raise InputError(f"{what} has shape {array.shape}, but ({names}) has shape {shape}.")
+    return np.array(np.broadcast_to(array, shape))

@@ -1,0 +1,99 @@
+"""The mathematical functions that equations are written with."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from equicon.errors import InputError
+from equicon.program.expressions import (
+    Call,
+    Data,
+    Elementwise,
+    Expression,
+    Operand,
+    Shift,
+    apply,
+    as_expression,
+)
+from equicon.program.indices import Index, Over
+from equicon.program.primitives import Polynomials
+from equicon.program.tensor import Tensor
+
+
+def exp(x: Operand) -> Expression:
+    """The exponential."""
+    return apply("exp", x)
+
+
+def log(x: Operand) -> Expression:
+    """The natural logarithm."""
+    return apply("log", x)
+
+
+def log1p(x: Operand) -> Expression:
+    """log(1 + x), accurate for small x."""
+    return apply("log1p", x)
+
+
+def sqrt(x: Operand) -> Expression:
+    """The square root."""
+    return apply("sqrt", x)
+
+
+def tanh(x: Operand) -> Expression:
+    """The hyperbolic tangent."""
+    return apply("tanh", x)
+
+
+def normal_cdf(x: Operand) -> Expression:
+    """The standard normal distribution function."""
+    return (1 + apply("erf", x / 2**0.5)) / 2
+
+
+def logaddexp(a: Operand, b: Operand) -> Expression:
+    """log(exp(a) + exp(b)), without overflow."""
+    shift = Shift([as_expression(a), as_expression(b)], frozenset())
+    return shift + log(exp(a - shift) + exp(b - shift))
+
+
+def logistic(x: Operand) -> Expression:
+    """1 / (1 + exp(-x)), without overflow."""
+    shift = Shift([as_expression(x), as_expression(0.0)], frozenset())
+    odds = exp(x - shift)
+    return odds / (odds + exp(-shift))
+
+
+class LogSumExp(Elementwise):
+    """A log of a sum of exponentials that remembers its terms, for `Program.constrain`."""
+
+    def __init__(self, terms: Expression, over: frozenset[Index], scale: float) -> None:
+        self.terms, self.over, self.scale = terms, over, scale
+        scaled = terms / scale
+        shift = Shift([scaled], over)
+        super().__init__("add", [scale * shift, scale * log(exp(scaled - shift).sum(over))])
+
+
+def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> Expression:
+    """scale * log(sum(exp(x / scale))), without overflow.
+
+    With a small positive scale it is a smooth maximum, never below the true one, and with a
+    negative scale a smooth minimum.
+    """
+    return LogSumExp(x, x.reduced_by(over), scale)
+
+
+def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
+    """One polynomial of x for each element of `over`; a column holds its Chebyshev coefficients."""
+    point, matrix = as_expression(x), np.asarray(coefficients, float)
+    if over in point.indices or over.within is not None or matrix.shape[1:] != (len(over),):
+        raise InputError(
+            f"polynomials: '{over.name}' must be a plain index set that the argument does not "
+            "range over, with one column of coefficients for each element."
+        )
+    return Call(Polynomials(matrix, over.axis), [point], creates=[over])
+
+
+def first(index: Index) -> Data:
+    """One at the first element of each group of `index`, and zero elsewhere."""
+    return Data(Tensor(np.arange(index.axis.size) == 0, (index.axis,)), [index])

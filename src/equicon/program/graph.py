@@ -1,0 +1,205 @@
+"""Expressions compiled to a graph of array operations, and its values at a point.
+
+Equal subexpressions become one node. Chains of elementwise operations over the same index sets
+become one kernel.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from equicon.errors import InputError
+from equicon.program.expressions import (
+    Call,
+    Data,
+    Elementwise,
+    Expression,
+    Reduction,
+    Reference,
+    Sum,
+    Variable,
+)
+from equicon.program.kernels import Formula, Kernel
+from equicon.program.primitives import Contraction, Peak, Primitive
+from equicon.program.tensor import Array, Axes, Tensor, union
+
+
+@dataclass(eq=False)
+class Node:
+    """One array in the graph. Nodes are numbered so that each comes after its inputs."""
+
+    number: int
+    axes: Axes
+    #: The variables that its value is computed from.
+    reads: frozenset[Variable] = frozenset()
+    #: Those of them in which it has a derivative.
+    varies_with: frozenset[Variable] = frozenset()
+
+
+@dataclass(eq=False, kw_only=True)
+class Constant(Node):
+    """Data."""
+
+    tensor: Tensor
+
+
+@dataclass(eq=False, kw_only=True)
+class Leaf(Node):
+    """Elements of one variable."""
+
+    variable: Variable
+    #: Each slot's position in the vector of all variables.
+    positions: Array
+    #: The same, but -1 in slots that only pad a group.
+    columns: Array
+
+
+@dataclass(eq=False, kw_only=True)
+class Operation(Node):
+    """A primitive applied to other nodes."""
+
+    primitive: Primitive
+    inputs: list[Node] = field(default_factory=list)
+
+
+class Graph:
+    """The nodes that compute some expressions, given where each variable lies in one vector."""
+
+    def __init__(self, roots: Iterable[Expression], spans: Mapping[Variable, slice]) -> None:
+        self.spans = spans
+        self.nodes: list[Node] = []
+        self._canonical: dict[Expression, Expression] = {}
+        self._by_structure: dict[Hashable, Expression] = {}
+        self._uses: Counter[Expression] = Counter()
+        self._compiled: dict[Expression, Node] = {}
+        canonical = [self._intern(root) for root in roots]
+        self._uses.update(canonical * 2)
+        for root in canonical:
+            self._compile(root)
+        self.readers = {v: [node for node in self.nodes if v in node.reads] for v in spans}
+
+    def node(self, root: Expression) -> Node:
+        """The node of one of the expressions that the graph was built from."""
+        return self._compiled[self._canonical[root]]
+
+    def _intern(self, expression: Expression) -> Expression:
+        if expression not in self._canonical:
+            arguments = [self._intern(argument) for argument in expression.arguments]
+            key = (_structure(expression), *map(id, arguments))
+            if key not in self._by_structure:
+                self._by_structure[key] = expression
+                self._uses.update(set(arguments))
+            self._canonical[expression] = self._by_structure[key]
+        return self._canonical[expression]
+
+    def _compile(self, expression: Expression) -> Node:
+        expression = self._canonical[expression]
+        if expression not in self._compiled:
+            node = self._lower(expression)
+            node.number = len(self.nodes)
+            self.nodes.append(node)
+            self._compiled[expression] = node
+        return self._compiled[expression]
+
+    def _lower(self, expression: Expression) -> Node:
+        axes = expression.axes
+        if isinstance(expression, Data):
+            return Constant(0, axes, tensor=expression.tensor)
+        if isinstance(expression, Reference):
+            return self._leaf(expression)
+        primitive: Primitive
+        if isinstance(expression, Elementwise):
+            inputs: list[Node] = []
+            primitive = Kernel(self._fuse(expression, inputs), axes)
+        else:
+            inputs = [self._compile(argument) for argument in expression.arguments]
+            if isinstance(expression, Reduction):
+                over = union(index.axis for index in expression.over)
+                primitive = Contraction(over) if isinstance(expression, Sum) else Peak(over)
+            else:
+                assert isinstance(expression, Call)
+                primitive = expression.primitive
+        reads = frozenset().union(*(node.reads for node in inputs))
+        varies = frozenset().union(*(n.varies_with for n in inputs if type(primitive) is not Peak))
+        return Operation(0, axes, reads, varies, primitive=primitive, inputs=inputs)
+
+    def _leaf(self, reference: Reference) -> Leaf:
+        variable, axes = reference.variable, reference.axes
+        if variable not in self.spans:
+            raise InputError(f"'{variable.name}' belongs to another program.")
+        positions = np.asarray(self.spans[variable].start + reference.positions.expanded(axes))
+        columns = np.where(reference.real.expanded(axes), positions, -1).astype(np.int32)
+        own = frozenset([variable])
+        return Leaf(0, axes, own, own, variable=variable, positions=positions, columns=columns)
+
+    def _fuse(self, expression: Elementwise, inputs: list[Node]) -> Formula:
+        operands: list[Formula] = []
+        for argument in (self._canonical[argument] for argument in expression.arguments):
+            if isinstance(argument, Data) and not argument.indices:
+                operands.append(float(argument.tensor.array))
+            elif (
+                isinstance(argument, Elementwise)
+                and self._uses[argument] == 1
+                and argument.indices == expression.indices
+            ):
+                operands.append(self._fuse(argument, inputs))
+            else:
+                node = self._compile(argument)
+                if node not in inputs:
+                    inputs.append(node)
+                operands.append(inputs.index(node))
+        return (expression.operation, *operands)
+
+
+def _structure(expression: Expression) -> Hashable:
+    if isinstance(expression, Data):
+        return (expression.indices, expression.tensor.array.tobytes())
+    if isinstance(expression, Reference):
+        positions = expression.positions
+        return (id(expression.variable), positions.axes, positions.array.tobytes())
+    if isinstance(expression, Elementwise):
+        return expression.operation
+    if isinstance(expression, Reduction):
+        return (type(expression), expression.over)
+    assert isinstance(expression, Call)
+    return id(expression.primitive)
+
+
+class Point:
+    """Values for all variables, and the graph's nodes computed from them on demand."""
+
+    def __init__(self, graph: Graph, x: Array) -> None:
+        self.graph = graph
+        self.x = np.array(x, float)
+        self._values: dict[Node, Tensor] = {}
+
+    def __getitem__(self, variable: Variable) -> Array:
+        return self.x[self.graph.spans[variable]]
+
+    def __setitem__(self, variable: Variable, values: Array) -> None:
+        self.x[self.graph.spans[variable]] = values
+        for node in self.graph.readers[variable]:
+            self._values.pop(node, None)
+
+    def value(self, node: Node) -> Tensor:
+        """The node's value, over all of its axes."""
+        known = self._values.get(node)
+        if known is None:
+            if isinstance(node, Constant):
+                return node.tensor
+            if isinstance(node, Leaf):
+                known = Tensor(np.asarray(self.x[node.positions]), node.axes)
+            else:
+                assert isinstance(node, Operation)
+                result = node.primitive.value(self.inputs(node))
+                known = Tensor(result.expanded(node.axes), node.axes)
+            self._values[node] = known
+        return known
+
+    def inputs(self, node: Operation) -> list[Tensor]:
+        """The values of the node's inputs."""
+        return [self.value(source) for source in node.inputs]

@@ -1,0 +1,197 @@
+"""A compiled program: one vector of variables, and the equations as functions of it.
+
+The vector holds the parameters, fixed ones included and each in its own `unit`, and then the
+unknowns in the order of their blocks. Row r of the constraints belongs to unknown r, so the
+Jacobian in the unknowns is square.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from equicon.errors import InputError
+from equicon.program.derivatives import Derivatives, direction_axis
+from equicon.program.expressions import Expression, Variable, as_expression
+from equicon.program.graph import Graph, Node, Point
+from equicon.program.indices import Index, Over, as_indices, describe, innermost, layout
+from equicon.program.program import Block, Program
+from equicon.program.tensor import Array, Axes, Tensor
+
+
+class Layout:
+    """Converts between padded tensors and flat vectors in the order of some index sets."""
+
+    def __init__(self, over: Sequence[Index]) -> None:
+        positions, real = layout(over)
+        self.axes: Axes = positions.axes
+        self.shape = tuple(len(index) for index in over)
+        self._positions, self._real = positions.array, real.array
+        slots = np.flatnonzero(real.array)
+        self._slots = np.empty_like(slots)
+        self._slots[positions.array.ravel()[slots]] = slots
+        #: Each slot's position in the flat vector, or -1 for padding.
+        self.numbers = Tensor(np.where(real.array, positions.array, -1).astype(np.int32), self.axes)
+
+    def flatten(self, tensor: Tensor, leading: Axes = ()) -> Array:
+        """A tensor's real elements, after any leading axes."""
+        array = tensor.expanded((*leading, *self.axes))
+        return array.reshape(*array.shape[: len(leading)], -1).take(self._slots, axis=-1)
+
+    def spread(self, flat: Array, leading: Axes = ()) -> Tensor:
+        """The inverse of `flatten`, with zeros as padding."""
+        array = flat.take(self._positions, axis=-1) * self._real
+        return Tensor(np.asarray(array), (*leading, *self.axes))
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledBlock:
+    """A block, with its nodes in the graph and its place among the rows."""
+
+    name: str
+    unknown: Variable
+    rows: slice
+    layout: Layout
+    residual: Node
+    update: Node | None
+    plain_update: Node | None
+
+
+class System:
+    """A program's equations, objective and derivatives as functions of one vector."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        determined = [block.unknown for block in program.blocks]
+        if lacking := set(program.unknowns) - set(determined):
+            names = ", ".join(sorted(f"'{unknown.name}'" for unknown in lacking))
+            raise InputError(f"No block determines {names}. Add one with `constrain`.")
+        self.parameters = [p for group in program.declared.values() for p in group]
+        self.variables = [*program.declared, *determined]
+        ends = np.cumsum([0, *(variable.size for variable in self.variables)]).tolist()
+        self.spans = {v: slice(ends[at], ends[at + 1]) for at, v in enumerate(self.variables)}
+        #: Where the unknowns begin, the number of variables, and the number of constraints.
+        self.offset, self.size = len(self.parameters), ends[-1]
+        self.rows = self.size - self.offset
+        #: The positions of the parameters that are not fixed, and their units and bounds.
+        self.free = np.flatnonzero([not parameter.fixed for parameter in self.parameters])
+        free = [self.parameters[at] for at in self.free]
+        self.names = [parameter.name for parameter in free]
+        self.units = np.array([parameter.unit for parameter in free], float)
+        self.lower = np.array([parameter.lower for parameter in free], float) / self.units
+        self.upper = np.array([parameter.upper for parameter in free], float) / self.units
+
+        objective = as_expression(0.0) if program.objective is None else program.objective
+        roots: list[Expression | None] = [objective]
+        roots += [e for b in program.blocks for e in (b.residual, b.update, b.plain_update)]
+        self.graph = Graph((root for root in roots if root is not None), self.spans)
+        self.objective_node = self.graph.node(objective)
+        self.blocks = [self._compile(block) for block in program.blocks]
+        for block in self.blocks:
+            if block.unknown not in block.residual.varies_with:
+                raise InputError(
+                    f"Block '{block.name}' does not contain '{block.unknown.name}', "
+                    "so it cannot determine it."
+                )
+
+    def _compile(self, block: Block) -> CompiledBlock:
+        span = self.spans[block.unknown]
+        update, plain = (
+            None if root is None else self.graph.node(root)
+            for root in (block.update, block.plain_update)
+        )
+        rows = slice(span.start - self.offset, span.stop - self.offset)
+        residual, shape = self.graph.node(block.residual), Layout(block.unknown.over)
+        return CompiledBlock(block.name, block.unknown, rows, shape, residual, update, plain)
+
+    @cached_property
+    def feedback(self) -> list[CompiledBlock]:
+        """The blocks whose unknown an earlier block reads: the ones that close a loop."""
+        return [
+            block
+            for at, block in enumerate(self.blocks)
+            if any(block.unknown in earlier.residual.reads for earlier in self.blocks[:at])
+        ]
+
+    def start(self, values: Mapping[str, Array] | None = None) -> Array:
+        """The declared start, with any of `values` that match a free parameter or an unknown."""
+        x = np.concatenate([np.empty(0), *(variable.start for variable in self.variables)])
+        values = values or {}
+        for at, name, unit in zip(self.free, self.names, self.units, strict=True):
+            if name in values:
+                x[at] = values[name] / unit
+        for block in self.blocks:
+            unknown = block.unknown
+            if unknown.name in values and np.shape(values[unknown.name]) == unknown.shape:
+                x[self.spans[unknown]] = np.ravel(values[unknown.name])
+        return x
+
+    def unpack(self, x: Array) -> dict[str, Array]:
+        """Every parameter and unknown by name: the inverse of `start`."""
+        values = {p.name: np.array(x[at] * p.unit) for at, p in enumerate(self.parameters)}
+        for unknown in self.program.unknowns:
+            values[unknown.name] = x[self.spans[unknown]].reshape(unknown.shape).copy()
+        return values
+
+    def point(self, x: Array) -> Point:
+        """A point at which to evaluate the equations."""
+        return Point(self.graph, x)
+
+    def objective(self, point: Point) -> float:
+        """The objective."""
+        return float(point.value(self.objective_node).array)
+
+    def gradient(self, point: Point) -> Array:
+        """The objective's gradient in all variables."""
+        weights = {self.objective_node: Tensor.scalar(1.0)}
+        return Derivatives(point, self.variables).gradient(weights)
+
+    def residual(self, point: Point, block: CompiledBlock) -> Array:
+        """One block's residuals."""
+        return block.layout.flatten(point.value(block.residual))
+
+    def constraints(self, point: Point) -> Array:
+        """All residuals."""
+        return np.concatenate([np.empty(0), *(self.residual(point, b) for b in self.blocks)])
+
+    def violations(self, point: Point) -> dict[str, float]:
+        """The largest absolute residual of each block."""
+        return {b.name: float(np.abs(self.residual(point, b)).max()) for b in self.blocks}
+
+    def lagrangian(self, multipliers: Array, objective_weight: float = 1.0) -> dict[Node, Tensor]:
+        """The weight of each node in the Lagrangian."""
+        weights = {b.residual: b.layout.spread(multipliers[b.rows]) for b in self.blocks}
+        return weights | {self.objective_node: Tensor.scalar(objective_weight)}
+
+    def curvature(self, point: Point, multipliers: Array, directions: Array) -> Array:
+        """The Lagrangian's Hessian between each pair of the rows of `directions`."""
+        half = Derivatives(point, self.variables, directions).hessian(self.lagrangian(multipliers))
+        total = sum((piece.array for piece in half.values()), np.zeros((len(directions),) * 2))
+        return np.asarray(total + total.T)
+
+    def evaluate(self, expression: Expression, x: Array, over: Over | None = None) -> Array:
+        """Any expression's values, with one axis for each index set of `over`."""
+        point, node, shape = self._prepare(expression, x, over)
+        return shape.flatten(point.value(node)).reshape(shape.shape)
+
+    def differentiate(
+        self, expression: Expression, x: Array, directions: Array, over: Over | None = None
+    ) -> Array:
+        """Any expression's derivative along each row of `directions`, on the leading axis."""
+        point, node, shape = self._prepare(expression, x, over)
+        pieces = Derivatives(point, self.variables, directions).jacobian(node)
+        slope = next(iter(pieces.values()), Tensor.scalar(0.0))
+        flat = shape.flatten(slope, (direction_axis(len(directions)),))
+        return flat.reshape(len(directions), *shape.shape)
+
+    def _prepare(
+        self, expression: Expression, x: Array, over: Over | None
+    ) -> tuple[Point, Node, Layout]:
+        shape = Layout(innermost(expression.indices) if over is None else as_indices(over))
+        if not set(expression.axes) <= set(shape.axes):
+            raise InputError(f"`over` must name all of {describe(expression.indices)}.")
+        graph = Graph([expression], self.spans)
+        return Point(graph, x), graph.node(expression), shape

@@ -1,0 +1,185 @@
+"""Arrays whose axes have identities, and the one product that all derivatives are made of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class Axis(NamedTuple):
+    """One dimension. Axes are always stored in sorted order, so equal sets line up.
+
+    `twin` tells apart two uses of one index set, such as the row and the column of a Jacobian.
+    """
+
+    rank: int
+    twin: int
+    size: int
+
+
+Axes = tuple[Axis, ...]
+
+
+def union(*groups: Iterable[Axis]) -> Axes:
+    """The sorted axes that occur in any of the groups."""
+    return tuple(sorted({axis for group in groups for axis in group}))
+
+
+def shape_of(axes: Iterable[Axis]) -> tuple[int, ...]:
+    """The array shape of these axes."""
+    return tuple(axis.size for axis in axes)
+
+
+def size_of(axes: Iterable[Axis]) -> int:
+    """The number of elements that these axes span."""
+    return prod(axis.size for axis in axes)
+
+
+class Tensor(NamedTuple):
+    """An array with sorted axes. It is constant along any axis that it lacks."""
+
+    array: Array
+    axes: Axes
+
+    @staticmethod
+    def scalar(value: float) -> Tensor:
+        """A tensor with no axes."""
+        return Tensor(np.asarray(value), ())
+
+    @staticmethod
+    def of(array: Array, axes: Axes) -> Tensor:
+        """A tensor from an array whose axes are in any order."""
+        order, ordered = _sorting(axes)
+        return Tensor(array.transpose(order), ordered)
+
+    @staticmethod
+    def trimmed(array: Array | float, axes: Axes) -> Tensor:
+        """A tensor from a broadcastable array, without the axes along which it is constant."""
+        array = np.asarray(array)
+        if array.ndim == 0:
+            return Tensor(array, ())
+        kept = _trimming(array.shape, axes)
+        return Tensor(array.reshape(shape_of(kept)), kept)
+
+    def aligned(self, axes: Axes) -> Array:
+        """The array, with axes of length one added so that it broadcasts over `axes`."""
+        return self.array if axes == self.axes else self.array[_alignment(self.axes, axes)]
+
+    def expanded(self, axes: Axes) -> Array:
+        """The array at the full shape of `axes`."""
+        if axes == self.axes:
+            return self.array
+        return np.broadcast_to(self.aligned(axes), shape_of(axes))
+
+    def renamed(self, names: Mapping[Axis, Axis]) -> Tensor:
+        """The same numbers under other axes."""
+        return Tensor.of(self.array, tuple(names.get(axis, axis) for axis in self.axes))
+
+    def plus(self, other: Tensor) -> Tensor:
+        """The broadcast sum."""
+        axes = self.axes if self.axes == other.axes else union(self.axes, other.axes)
+        return Tensor(self.aligned(axes) + other.aligned(axes), axes)
+
+    def take(self, choices: Mapping[Axis, Tensor]) -> Tensor:
+        """The elements at the chosen positions of some axes."""
+        if not any(axis in choices for axis in self.axes):
+            return self
+        pickers = [choices.get(axis, Tensor(np.arange(axis.size), (axis,))) for axis in self.axes]
+        axes = union(*(picker.axes for picker in pickers))
+        return Tensor(np.asarray(self.array[tuple(p.aligned(axes) for p in pickers)]), axes)
+
+
+def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
+    """The broadcast product summed over some axes, as a matrix product where it is one."""
+    plan = _plan(left.axes, right.axes, over)
+    a, b = (right.array, left.array) if plan.swap else (left.array, right.array)
+    if plan.presum_a:
+        a = a.sum(axis=plan.presum_a)
+    if plan.presum_b:
+        b = b.sum(axis=plan.presum_b)
+    if plan.result_order is None:
+        if a.ndim == 0 and a == 1:
+            result = b
+        elif b.ndim == 0 and b == 1:
+            result = a
+        else:
+            result = a.reshape(plan.shape_a) * b.reshape(plan.shape_b)
+    else:
+        a = a.transpose(plan.order_a).reshape(plan.shape_a)
+        b = b.transpose(plan.order_b).reshape(plan.shape_b)
+        result = (a @ b).reshape(plan.result_shape).transpose(plan.result_order)
+    return Tensor(np.asarray(result if plan.repeats == 1 else plan.repeats * result), plan.axes)
+
+
+class _Plan(NamedTuple):
+    axes: Axes
+    repeats: int
+    swap: bool
+    presum_a: tuple[int, ...]
+    presum_b: tuple[int, ...]
+    shape_a: tuple[int, ...]
+    shape_b: tuple[int, ...]
+    order_a: tuple[int, ...] = ()
+    order_b: tuple[int, ...] = ()
+    result_shape: tuple[int, ...] = ()
+    result_order: tuple[int, ...] | None = None
+
+
+@lru_cache(maxsize=8192)
+def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
+    axes = tuple(axis for axis in union(left, right) if axis not in over)
+    repeats = size_of(axis for axis in over if axis not in left and axis not in right)
+    # The operand with the innermost free axis goes second, so that the result is contiguous in it.
+    free = [axis for axis in axes if (axis in left) != (axis in right)]
+    swap = bool(free) and free[-1] in left
+    first, second = (right, left) if swap else (left, right)
+    inner = [axis for axis in first if axis in over and axis in second and axis.size > 1]
+    presum_a, presum_b = (
+        tuple(at for at, axis in enumerate(side) if axis in over and axis not in inner)
+        for side in (first, second)
+    )
+    if not inner:
+        shape_a, shape_b = (
+            tuple(axis.size if axis in side else 1 for axis in axes) for side in (first, second)
+        )
+        return _Plan(axes, repeats, swap, presum_a, presum_b, shape_a, shape_b)
+    a, b = ([axis for axis in side if axis in axes or axis in inner] for side in (first, second))
+    batch = [axis for axis in axes if axis in a and axis in b]
+    rows, columns = ([axis for axis in side if axis in free] for side in (a, b))
+    result = batch + rows + columns
+    return _Plan(
+        axes,
+        repeats,
+        swap,
+        presum_a,
+        presum_b,
+        shape_a=(*shape_of(batch), size_of(rows), size_of(inner)),
+        shape_b=(*shape_of(batch), size_of(inner), size_of(columns)),
+        order_a=tuple(a.index(axis) for axis in batch + rows + inner),
+        order_b=tuple(b.index(axis) for axis in batch + inner + columns),
+        result_shape=shape_of(result),
+        result_order=tuple(result.index(axis) for axis in axes),
+    )
+
+
+@lru_cache(maxsize=8192)
+def _sorting(axes: Axes) -> tuple[tuple[int, ...], Axes]:
+    order = tuple(sorted(range(len(axes)), key=axes.__getitem__))
+    return order, tuple(axes[at] for at in order)
+
+
+@lru_cache(maxsize=8192)
+def _alignment(own: Axes, wanted: Axes) -> tuple[Any, ...]:
+    return (*(slice(None) if axis in own else None for axis in wanted), Ellipsis)
+
+
+@lru_cache(maxsize=8192)
+def _trimming(shape: tuple[int, ...], axes: Axes) -> Axes:
+    return tuple(axis for axis, length in zip(axes, shape, strict=True) if length == axis.size)

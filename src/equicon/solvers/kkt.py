@@ -1,0 +1,167 @@
+"""IPOPT's Newton systems, solved in the null space of the equilibrium constraints.
+
+The system is [H A'; A 0] [x; y] = [b; c], where A has a square, regular part in the unknowns. With
+Z the equilibrium's tangents and p any solution of A p = c,
+
+    x = p + Z (Z'HZ)^-1 Z'(b - Hp),      A'y = b - Hx,
+
+and the inertia that IPOPT asks for is that of Z'HZ. IPOPT lets a caller supply the four routines
+of its MA27 interface, and these are they. It checks every step against its own matrices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from ctypes import CFUNCTYPE, c_int, c_void_p
+from functools import cache
+
+import numpy as np
+from scipy.sparse import coo_array
+
+from equicon.errors import EquilibriumError
+from equicon.program import Array, Parameter, Program, System, exp
+from equicon.solvers import ipopt
+from equicon.solvers.equilibrium import Equilibrium
+from equicon.solvers.ipopt import Guard, view
+from equicon.solvers.nlp import Nlp, Request
+
+#: Options that the hook depends on.
+OPTIONS: dict[str, str | int | float] = {
+    "linear_solver": "ma27",
+    "linear_system_scaling": "none",
+    "nlp_scaling_method": "none",
+    "hessian_approximation": "exact",
+}
+# Ipopt::Ma27TSolverInterface::SetFunctions, as GCC and Clang name it.
+_SET_FUNCTIONS = (
+    "_ZN5Ipopt20Ma27TSolverInterface12SetFunctionsEPFvPiS1_PKiS3_S1_S1_S1_S1_S1_S1_S1_PdS1_S4_EPFv"
+    "S1_S1_S3_S3_S4_S1_S1_S1_S1_S1_S1_S1_S1_S4_S1_EPFvS1_S4_S1_S1_S1_S4_S1_S4_S1_S1_S1_S1_EPFvS1_S4_E"
+)
+_FAILED = -1
+
+
+class UnsupportedSystemError(EquilibriumError):
+    """IPOPT asked for a system that does not have the null-space form."""
+
+
+class NullSpaceSolver:
+    """Solves the systems of one run. IPOPT lists H, then its diagonal, A, and the lower diagonal."""
+
+    def __init__(self, nlp: Nlp) -> None:
+        self._nlp = nlp
+        sizes = [nlp.hessian_pattern.size, nlp.size, nlp.jacobian_pattern.size, nlp.rows]
+        self._ends = np.cumsum(sizes)
+        where = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
+        self._triangle = coo_array((np.zeros(sizes[0]), where), shape=(nlp.size, nlp.size))
+        self._transpose = self._triangle.T
+
+    def analyse(self, rows: Array) -> None:
+        """Check that IPOPT lays the matrix out as expected."""
+        nlp = self._nlp
+        if len(rows) == self._ends[-1]:
+            top, _, left, _ = np.split(rows, self._ends[:-1])
+            if np.array_equal(top - 1, nlp.hessian_pattern.rows) and np.array_equal(
+                left - (1 + nlp.size), nlp.jacobian_pattern.rows
+            ):
+                return
+        raise UnsupportedSystemError("IPOPT's system does not have the null-space form")
+
+    def factorize(self, values: Array) -> int:
+        """Prepare to solve, and return the matrix's number of negative eigenvalues."""
+        nlp = self._nlp
+        hessian, diagonal, jacobian, corner = np.split(values, self._ends[:-1])
+        if corner.any() or not nlp.is_current(jacobian):
+            raise UnsupportedSystemError("IPOPT left the regular iteration")
+        self._triangle.data[:] = hessian
+        self._transpose.data = self._triangle.data
+        twice = nlp.hessian_diagonal
+        self._diagonal = diagonal - np.bincount(
+            nlp.hessian_pattern.rows[twice], hessian[twice], nlp.size
+        )
+        self._linearization = nlp.linearization
+        self._tangents = self._linearization.tangents()[:, nlp.kept]
+        self._bent = np.array([self._multiply(tangent) for tangent in self._tangents])
+        self._reduced = self._tangents @ self._bent.T
+        if not np.isfinite(self._reduced).all():
+            raise UnsupportedSystemError("the reduced Hessian is not finite")
+        # A direction with no curvature counts as a wrong one, so that IPOPT adds some.
+        scale = np.sqrt(np.maximum(np.abs(np.diag(self._reduced)), 1e-10))
+        eigenvalues = np.linalg.eigvalsh(self._reduced / np.outer(scale, scale))
+        return nlp.rows + int((eigenvalues <= 1e-13).sum())
+
+    def solve(self, vector: Array) -> None:
+        """Overwrite a right-hand side with its solution."""
+        nlp = self._nlp
+        top, bottom = vector[: nlp.size], vector[nlp.size :]
+        particular = self._linearization.solve(bottom[None])[0, nlp.kept]
+        remainder = top - self._multiply(particular)
+        along = np.linalg.solve(self._reduced, self._tangents @ remainder)
+        slope = np.zeros((1, nlp.system.size))
+        slope[0, nlp.kept] = remainder - along @ self._bent
+        bottom[:] = self._linearization.solve_transposed(slope)[0]
+        top[:] = particular + along @ self._tangents
+
+    def _multiply(self, vector: Array) -> Array:
+        product = self._triangle @ vector + self._transpose @ vector
+        return np.asarray(product + self._diagonal * vector)
+
+
+@contextmanager
+def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[None]:
+    """Stand in for MA27 during one run, and afterwards leave a user's real MA27 as it was."""
+    solver, entries = NullSpaceSolver(nlp), 0
+
+    def analyse(*arguments: int) -> None:
+        nonlocal entries
+        entries, info = int(view(arguments[1], 1, c_int)[0]), view(arguments[12], 20, c_int)
+        info[:], info[4:6] = 0, 1
+        if not guard(solver.analyse)(view(arguments[2], entries, c_int)):
+            info[0] = _FAILED
+
+    def factorize(*arguments: int) -> None:
+        info = view(arguments[14], 20, c_int)
+        info[:] = 0
+
+        def count_negative() -> None:
+            info[14] = solver.factorize(view(arguments[4], entries))
+
+        if not guard(count_negative)():
+            info[0] = _FAILED
+
+    def solve(*arguments: int) -> None:
+        vector = view(arguments[7], nlp.size + nlp.rows)
+        if not guard(solver.solve)(vector):
+            vector[:] = 0.0
+
+    routines = ((analyse, 14), (factorize, 15), (solve, 12), (lambda *_: None, 2))
+    pointers = [CFUNCTYPE(None, *[c_void_p] * count)(routine) for routine, count in routines]
+    install = getattr(ipopt.library(), _SET_FUNCTIONS)
+    install.restype = None
+    install(*pointers)
+    try:
+        yield
+    finally:
+        install(None, None, None, None)
+        del solver  # ctypes callbacks form cycles, which would keep its large arrays alive
+
+
+@cache
+def hook_works() -> bool:
+    """Whether this IPOPT accepts the hook, as tried on a tiny program with a known answer."""
+    if not hasattr(ipopt.library(), _SET_FUNCTIONS):
+        return False
+    program = Program()
+    theta = program.parameter(Parameter("theta", 0.5))
+    program.minimize((program.define("y", exp(theta)) - 1) ** 2)
+    system = System(program)
+    equilibrium = Equilibrium(system)
+    nlp = Nlp(equilibrium, equilibrium.solve(system.start()))
+    options = OPTIONS | {"print_level": 0, "sb": "yes"}
+    free = np.full(2, np.inf)
+    request = Request(nlp.iterate.x, -free, free, options, lambda *_: True)
+    try:
+        outcome = ipopt.run_ipopt(nlp, request, equilibrium.monitor, null_space_hook)
+    except EquilibriumError:
+        return False
+    return outcome.solved and bool(np.allclose(outcome.z, [0.0, 1.0], atol=1e-6))

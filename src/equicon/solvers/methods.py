@@ -1,0 +1,39 @@
+"""One entry point for every method."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from equicon.errors import EquilibriumError
+from equicon.program import Array, System
+from equicon.solvers.equilibrium import Equilibrium
+from equicon.solvers.monitor import Monitor, OutOfTimeError
+from equicon.solvers.mpec import solve_mpec
+from equicon.solvers.nfxp import solve_nfxp
+from equicon.solvers.paper import solve_paper
+from equicon.solvers.profile import Profile
+from equicon.solvers.solution import Solution
+
+METHODS = {"mpec": solve_mpec, "nfxp": solve_nfxp, "paper": solve_paper}
+
+
+def optimize(
+    system: System,
+    method: str,
+    x: Array | None = None,
+    profile: Profile | None = None,
+    monitor: Monitor | None = None,
+) -> Solution:
+    """Minimise a system's objective from `x`. A failure is a solution that has not converged."""
+    x = system.start() if x is None else x
+    equilibrium = Equilibrium(system, profile, monitor)
+    monitor = equilibrium.monitor
+    monitor.latest, recorded = (system, x), len(monitor.history)
+    try:
+        with np.errstate(all="ignore"):
+            return METHODS[method](equilibrium, x)
+    except EquilibriumError as error:
+        status = f"the equilibrium could not be solved: {error}"
+    except OutOfTimeError:
+        status = f"the time limit of {equilibrium.profile.max_seconds:g} s was reached"
+    return Solution(system, monitor.latest[1], False, status, len(monitor.history) - recorded)

@@ -1,0 +1,73 @@
+"""Watches a solve: its progress line, its path, its time limit and requests to stop."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from equicon.program import Array, System
+
+
+class OutOfTimeError(Exception):
+    """Unwinds a solve that has passed its time limit."""
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One iteration of an outer search or of IPOPT."""
+
+    phase: str
+    seconds: float
+    objective: float
+    violations: dict[str, float]
+    parameters: dict[str, float]
+
+
+class Monitor:
+    """Follows one estimation through all of its solves."""
+
+    def __init__(
+        self, show: Callable[[str], None] | None = None, max_seconds: float = np.inf
+    ) -> None:
+        self._show = show
+        self._began = time.perf_counter()
+        self._max_seconds = max_seconds
+        #: Set from the main thread, to stop IPOPT's thread at its next callback.
+        self.interrupted = False
+        self.history: list[Iterate] = []
+        self.sweeps = 0
+        #: The most recent point, which an interrupted run saves.
+        self.latest: tuple[System, Array] | None = None
+        #: What the estimator is doing, such as "step 2", shown before the phase.
+        self.task = ""
+
+    @property
+    def seconds(self) -> float:
+        """The time since the estimation began."""
+        return time.perf_counter() - self._began
+
+    def check(self) -> None:
+        """Raise if the solve has to stop."""
+        if self.interrupted:
+            raise KeyboardInterrupt
+        if self.seconds > self._max_seconds:
+            raise OutOfTimeError
+
+    def say(self, text: str) -> None:
+        """Replace the progress line."""
+        if self._show is not None:
+            self._show(f"{self.task}, {text}" if self.task else text)
+
+    def record(
+        self, phase: str, system: System, x: Array, objective: float, violations: dict[str, float]
+    ) -> None:
+        """Note an iteration."""
+        self.latest = system, x.copy()
+        parameters = dict(zip(system.names, (x[system.free] * system.units).tolist(), strict=True))
+        label = f"{self.task}, {phase}" if self.task else phase
+        self.history.append(Iterate(label, self.seconds, objective, violations, parameters))
+        worst = max(violations.values(), default=0.0)
+        self.say(f"{phase}: objective {objective:.6g}, violation {worst:.0e}")

@@ -1,0 +1,116 @@
+"""A system as the nonlinear program that IPOPT sees: free parameters first, then the unknowns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from equicon.program import Array
+from equicon.program.derivatives import Derivatives, HalfHessian
+from equicon.program.graph import Point
+from equicon.program.sparse import Pattern, renumbered, shifted
+from equicon.solvers.equilibrium import Equilibrium
+from equicon.solvers.linear import Linearization
+
+_STRIDE = 7
+
+
+class Nlp:
+    """The objective, the constraints and their exact sparse derivatives, in triplet form."""
+
+    def __init__(self, equilibrium: Equilibrium, point: Point) -> None:
+        self._equilibrium = equilibrium
+        self.system = system = equilibrium.system
+        #: The position among all variables of each of the program's variables.
+        self.kept = np.concatenate([system.free, np.arange(system.offset, system.size)])
+        self.size, self.rows = len(self.kept), system.rows
+        self._point, self._fingerprint = point, np.empty(0)
+        #: The last point at which the Jacobian was wanted, which is IPOPT's present iterate.
+        self.iterate, self.linearization = point, equilibrium.linearize(point)
+        numbers = np.full(system.size, -1)
+        numbers[self.kept] = np.arange(self.size)
+        self.jacobian_pattern = Pattern(
+            (shifted(block.layout.numbers, block.rows.start), renumbered(c.numbers(), numbers))
+            for block, pieces in self.linearization.jacobians.items()
+            for c in pieces
+        )
+        pairs = self._second_derivatives(point, np.ones(self.rows), 1.0)
+        self.hessian_pattern = pattern = Pattern(
+            (renumbered(a.numbers(), numbers), renumbered(b.numbers(), numbers)) for a, b in pairs
+        )
+        rows, columns = pattern.rows, pattern.columns
+        pattern.rows, pattern.columns = np.maximum(rows, columns), np.minimum(rows, columns)
+        self.hessian_diagonal = np.flatnonzero(rows == columns)
+
+    def point(self, z: Array) -> Point:
+        """The point with these values, reused while they stay the same."""
+        if not np.array_equal(z, self._point.x[self.kept]):
+            x = self._point.x.copy()
+            x[self.kept] = z
+            self._point = self.system.point(x)
+        return self._point
+
+    def linearize(self, z: Array) -> Linearization:
+        """The Jacobian at these values, reused while they stay the same."""
+        if not np.array_equal(z, self.iterate.x[self.kept]):
+            point = self.point(z)
+            self.iterate, self.linearization = point, self._equilibrium.linearize(point)
+        return self.linearization
+
+    def objective(self, z: Array) -> float:
+        """The objective."""
+        return self.system.objective(self.point(z))
+
+    def gradient(self, z: Array) -> Array:
+        """The objective's gradient."""
+        return np.asarray(self.system.gradient(self.point(z))[self.kept])
+
+    def constraints(self, z: Array) -> Array:
+        """The constraints, all of which must be zero."""
+        return self.system.constraints(self.point(z))
+
+    def jacobian(self, z: Array, out: Array | None = None) -> Array:
+        """The entries of the constraints' Jacobian."""
+        blocks = self.linearize(z).jacobians.values()
+        values = self.jacobian_pattern.values([p for block in blocks for p in block.values()], out)
+        self._fingerprint = values[::_STRIDE].copy()
+        return values
+
+    def is_current(self, jacobian: Array) -> bool:
+        """Whether these entries are those of the last Jacobian that was evaluated."""
+        return np.array_equal(jacobian[::_STRIDE], self._fingerprint)
+
+    def hessian(self, z: Array, multipliers: Array, weight: float, out: Array | None = None) -> Array:
+        """The entries of the lower triangle of the Lagrangian's Hessian."""
+        pieces = self._second_derivatives(self.point(z), multipliers, weight)
+        values = self.hessian_pattern.values(list(pieces.values()), out)
+        # The Hessian is the pieces plus their transposes, which meet on the diagonal.
+        values[self.hessian_diagonal] *= 2
+        return values
+
+    def _second_derivatives(self, point: Point, multipliers: Array, weight: float) -> HalfHessian:
+        weights = self.system.lagrangian(multipliers, weight)
+        return Derivatives(point, self.system.variables).hessian(weights)
+
+
+@dataclass(frozen=True)
+class Request:
+    """One run of IPOPT. `watch` sees each iterate and whether it is restoring; False stops."""
+
+    start: Array
+    lower: Array
+    upper: Array
+    options: Mapping[str, str | int | float]
+    watch: Callable[[Point, bool], bool]
+
+
+class Outcome(NamedTuple):
+    """How a run of IPOPT ended."""
+
+    z: Array
+    solved: bool
+    status: str
+    iterations: int

@@ -1,0 +1,50 @@
+"""IPOPT's options, checked against IPOPT's own list before anything is solved."""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Mapping
+from contextlib import redirect_stderr, redirect_stdout
+from functools import cache
+from typing import Any
+
+import casadi
+
+from equicon.data.settings import checked
+from equicon.errors import InputError, suggest
+
+_TYPES: dict[str, type] = {"real": float, "integer": int, "string": str}
+
+
+def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options, each with the type that IPOPT wants. Raises for one that it does not know."""
+    known, typed = _registry(), {}
+    for name, value in options.items():
+        if name not in known:
+            raise InputError(f"'{name}' is not an IPOPT option. {suggest(name, known)}")
+        typed[name] = checked(value, known[name], f"IPOPT's option '{name}'")
+        accepted, printed = _probe({name: typed[name]})
+        if not accepted:
+            allowed = re.findall(r"^ +[-*] (\S+)", printed, re.MULTILINE)
+            remedy = f"Choose from: {', '.join(allowed)}." if allowed else "It is out of range."
+            raise InputError(f"IPOPT's option '{name}' cannot be {value!r}. {remedy}")
+    return typed
+
+
+@cache
+def _registry() -> dict[str, type]:
+    wanted = {"print_options_documentation": "yes", "print_advanced_options": "yes"}
+    manual = _probe(wanted | {"print_options_mode": "doxygen"})[1]
+    entries = re.findall(r"OPT_(\w+)\n.*?for this (real|integer|string) option", manual, re.DOTALL)
+    return {name: _TYPES[kind] for name, kind in entries}
+
+
+def _probe(options: Mapping[str, Any]) -> tuple[bool, str]:
+    x, printed = casadi.SX.sym("x"), io.StringIO()
+    with redirect_stdout(printed), redirect_stderr(printed):
+        try:
+            casadi.nlpsol("probe", "ipopt", {"x": x, "f": x * x}, {"ipopt": dict(options)})
+        except (RuntimeError, NotImplementedError, TypeError):
+            return False, printed.getvalue()
+    return True, printed.getvalue()

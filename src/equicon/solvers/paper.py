@@ -1,0 +1,51 @@
+"""The papers' own algorithm: plain successive approximation inside a simplex search."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from equicon.errors import EquilibriumError
+from equicon.program import Array
+from equicon.solvers.equilibrium import Equilibrium
+from equicon.solvers.solution import Solution, verify
+
+
+def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
+    """Minimise the objective by Nelder-Mead, with no derivatives and no acceleration."""
+    from scipy.optimize import Bounds, minimize
+
+    system, monitor, settings = equilibrium.system, equilibrium.monitor, equilibrium.profile.paper
+    monitor.latest = system, x
+    best = equilibrium.iterate(x, settings.inner_tolerance, settings.max_sweeps)
+
+    def objective(theta: Array) -> float:
+        nonlocal best
+        guess = best.x.copy()
+        guess[system.free] = theta
+        try:
+            point = equilibrium.iterate(guess, settings.inner_tolerance, settings.max_sweeps)
+        except EquilibriumError:
+            return np.inf
+        value = system.objective(point)
+        if value < system.objective(best):
+            best = point
+            monitor.record("simplex", system, point.x, value, system.violations(point))
+        return value
+
+    iterations, stopped = 0, "the simplex collapsed"
+    if len(start := x[system.free]):
+        edges = np.where(start + 0.25 <= system.upper, 0.25, -0.25)
+        options = {
+            "initial_simplex": np.vstack([start, start + np.diag(edges)]),
+            "xatol": settings.outer_tolerance,
+            "fatol": np.inf,
+            "maxfev": settings.max_evaluations,
+            "adaptive": len(start) > 3,
+        }
+        bounds = Bounds(system.lower, system.upper)
+        search = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options)
+        iterations = int(search.nit)
+        stopped = stopped if search.success else "the limit on evaluations was reached"
+    reduced, fault = verify(equilibrium, best)
+    status = "solved" if fault is None else f"{stopped}: {fault}"
+    return Solution(system, best.x, fault is None, status, iterations, 0, reduced)
