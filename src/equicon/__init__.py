@@ -20,9 +20,14 @@ __version__ = "0.1.0"
 # Each name is imported on first use, so that `equicon --help` does not wait for pandas.
 _HOMES = {
     "BLP": "equicon.models.blp",
+    "BerryPakes": "equicon.models.berry_pakes",
+    "Carranza": "equicon.models.carranza",
     "Comparison": "equicon.estimation.comparison",
     "Fit": "equicon.estimation.fit",
     "GowrisankaranRysman": "equicon.models.gowrisankaran_rysman",
+    "HendelNevo": "equicon.models.hendel_nevo",
+    "Melnikov": "equicon.models.melnikov",
+    "Rust": "equicon.models.rust",
     "from_spec": "equicon.specs",
     "load": "equicon.specs",
 }

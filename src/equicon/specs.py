@@ -17,10 +17,16 @@ from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
 from equicon.estimation.saved import read_run
 
-#: Each spec's `model`, with its class. The class lives in the sub-package of the same name.
+#: Each spec's `model`, with its class, which lives in the sub-package of the same name, and the
+#: bundled spec that the model's name stands for.
 MODELS = {
-    "blp": "BLP",
-    "gowrisankaran-rysman": "GowrisankaranRysman",
+    "berry-pakes": ("BerryPakes", "pure-small"),
+    "blp": ("BLP", "blp"),
+    "carranza": ("Carranza", "cameras"),
+    "gowrisankaran-rysman": ("GowrisankaranRysman", "camcorders"),
+    "hendel-nevo": ("HendelNevo", "detergent"),
+    "melnikov": ("Melnikov", "printers"),
+    "rust": ("Rust", "bus"),
 }
 
 
@@ -34,9 +40,15 @@ def load(folder: str | PathLike[str]) -> Fit | Comparison:
     return read_run(Path(folder), build_model)
 
 
+def locate_spec(spec: str | PathLike[str]) -> Path:
+    """The file of a spec, of a bundled spec, or of a model's main bundled spec."""
+    is_model = str(spec) in MODELS and not Path(spec).is_file()
+    return locate("models", MODELS[str(spec)][1] if is_model else spec)
+
+
 def read_spec(spec: str | PathLike[str], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A spec's keys, with its files found beside it and `changes` laid over it."""
-    path = locate("models", spec)
+    path = locate_spec(spec)
     keys = read_toml(path)
     try:
         kind = model_class(merged(keys, changes))
@@ -64,6 +76,6 @@ def model_class(keys: Mapping[str, Any]) -> type[Model]:
         raise InputError(f"the key 'model' is missing. Choose from: {', '.join(MODELS)}.")
     name = checked(keys["model"], str, "'model'", choices=MODELS)
     module = import_module(f"equicon.models.{name.replace('-', '_')}")
-    kind: type[Model] = getattr(module, MODELS[name])
+    kind: type[Model] = getattr(module, MODELS[name][0])
     reject_unknown(keys, ["model", *(entry.name for entry in fields(kind))], f"a key of '{name}'")
     return kind

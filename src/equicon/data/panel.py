@@ -49,7 +49,9 @@ def read_panel(table: Table, *, dynamic: bool) -> Panel:
     periods, times = table.periods("period_ids") if dynamic else (whole, np.zeros(1, np.int64))
     if timed and not dynamic:
         periods = table.ids("period_ids")
-    keys, codes = np.unique(regions.codes * len(periods.labels) + periods.codes, return_inverse=True)
+    keys, codes = np.unique(
+        regions.codes * len(periods.labels) + periods.codes, return_inverse=True
+    )
     region, period = np.divmod(keys, len(periods.labels))
     pairs = [(regions.labels[r], periods.labels[t]) for r, t in zip(region, period, strict=True)]
     labels = pairs if named and timed else [pair[timed] for pair in pairs]

@@ -75,7 +75,7 @@ class Table:
         return Ids(codes, labels.tolist())
 
     def periods(self, column: str) -> tuple[Ids, NDArray[np.int64]]:
-        """A column of periods in order of time, and each label's count of periods from the first."""
+        """A column of periods in order of time, and each label's distance from the first."""
         values = self.numbers(column)
         self.refuse(values != np.round(values), column, "is not a whole number", "Number them.")
         labels, codes = np.unique(values.astype(np.int64), return_inverse=True)
@@ -95,7 +95,9 @@ class Table:
             raise InputError(f"{self.name}: '{column}' {fault} in {self.rows(wrong)}. {remedy}")
 
 
-def read_tables(sources: Mapping[str, Source | Table], columns: Mapping[str, str]) -> dict[str, Table]:
+def read_tables(
+    sources: Mapping[str, Source | Table], columns: Mapping[str, str]
+) -> dict[str, Table]:
     """Tables by key. `columns` maps our names to the user's, in whichever table has them."""
     tables = {key: _read(source, key) for key, source in sources.items()}
     for ours, theirs in columns.items():
@@ -118,6 +120,6 @@ def _read(source: Source | Table, key: str) -> Table:
     if not path.is_file():
         raise InputError(f"{path}: there is no such file. Check '{key}'.")
     try:
-        return Table(pd.read_csv(path, float_precision="round_trip"), str(path), first_line=2)
+        return Table(pd.read_csv(path), str(path), first_line=2)
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: cannot be read as a table ({error}). Save it as CSV.") from None

@@ -14,7 +14,6 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from equicon.data.formulas import Design
-from equicon.econometrics.covariance import influence
 from equicon.econometrics.linear import demeaned, dependent_columns, group_sums, scaled_inverse
 from equicon.errors import InputError
 from equicon.program import Array, Expression, Index, Program, data
@@ -114,26 +113,6 @@ class Gmm:
     def slopes(self, outcome_slopes: Array) -> Array:
         """The moments' derivatives in the linear parameters and then in the searched ones."""
         return np.column_stack([-self._explained, self.basis.T @ outcome_slopes.T])
-
-    def covariance(
-        self,
-        slopes: Array,
-        residuals: Array,
-        weights: Array,
-        units: Array,
-        extra: Sequence[tuple[Moment, Array]] = (),
-    ) -> Array:
-        """The robust or clustered sandwich. `extra` has each further moment with its slopes."""
-        weighted = np.vstack([weights @ slopes, *(m.root_weight * row for m, row in extra)])
-        inverse = influence(weighted, units)
-        noise = np.array([m.root_weight * m.variance**0.5 for m, _ in extra])
-        moves = np.column_stack(
-            [
-                inverse[:, : self.size] @ weights @ self.contributions(residuals).T,
-                inverse[:, self.size :] * noise,
-            ]
-        )
-        return np.asarray(moves @ moves.T)
 
     def hansen_j(self, slopes: Array, residuals: Array, weights: Array | None) -> dict[str, float]:
         """Hansen's test of the instruments, at efficient `weights`.

@@ -31,7 +31,7 @@ def _sums(values: Array, groups: Array, _: Array) -> Array:
 def _neighbours(values: Array, groups: Array, markets: Array) -> Array:
     sizes = np.bincount(markets)
     centred = values - (group_sums(values, markets) / sizes[:, None])[markets]
-    reach = np.sqrt(2 * sizes[markets] @ centred**2 / max(sizes @ (sizes - 1), 1))
+    reach = np.sqrt(2 * sizes[markets] @ centred**2 / max(int(sizes @ (sizes - 1)), 1))
     counts = np.zeros(values.shape)
     order = np.argsort(groups, kind="stable")
     for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):

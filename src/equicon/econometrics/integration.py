@@ -39,10 +39,22 @@ def importance_sample(nodes: Array, propensity: Array, draws: int) -> tuple[Arra
     """Resample equally weighted nodes in proportion to their chance of buying.
 
     A node's weight undoes its chance of being picked, so the weights sum to one only on average.
-    The picks are evenly spaced along the nodes in order of propensity.
+    The picks are evenly spaced along a path that visits neighbouring nodes together.
     """
-    order = np.argsort(propensity, kind="stable")
+    order = _path(nodes, propensity, np.arange(len(nodes)), 0)
     chance = propensity[order] / propensity.sum()
     picks = np.searchsorted(np.cumsum(chance), (np.arange(draws) + 0.5) / draws)
     picks, repeats = np.unique(picks, return_counts=True)
     return repeats / (draws * len(nodes) * chance[picks]), nodes[order[picks]]
+
+
+def _path(nodes: Array, mass: Array, rows: Array, depth: int) -> Array:
+    """The rows, ordered by halving their mass along each dimension in turn."""
+    if len(rows) < 2:
+        return rows
+    rows = rows[np.argsort(nodes[rows, depth % nodes.shape[1]], kind="stable")]
+    running = np.cumsum(mass[rows])
+    middle = int(np.clip(np.searchsorted(running, running[-1] / 2), 1, len(rows) - 1))
+    return np.concatenate(
+        [_path(nodes, mass, half, depth + 1) for half in np.split(rows, [middle])]
+    )

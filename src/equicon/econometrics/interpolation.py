@@ -5,22 +5,37 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from equicon.program import Expression, Index, Over, Program, data, logsumexp, polynomials, sqrt
+from equicon.program import (
+    Expression,
+    Index,
+    Over,
+    Program,
+    asinh,
+    data,
+    logaddexp,
+    logsumexp,
+    polynomials,
+    sinh,
+    sqrt,
+)
 
-# How far, in standard deviations, the smooth extremes look beyond the most extreme value.
-_SOFTNESS = 0.3
+# A value function bends within a few units of utility and is nearly straight beyond. So the nodes
+# are dense within this distance of the values' mean, and thin out from there.
+_WIDTH = 3.0
+# The scale of the smooth extremes, in standard deviations. They lie a little beyond the true ones.
+_SOFTNESS = 0.4
 
 
 class Grid:
-    """Nodes that cover some values, and move smoothly with them.
+    """Nodes that cover some utilities, and move smoothly with them.
 
-    The values' mean, spread and smooth extremes become unknowns. A Möbius map sends the lower end,
-    the mean and the upper end to −1, 0 and 1, so skewed values get nodes where most of them lie.
+    The utilities' mean, variance and smooth extremes become unknowns. The nodes are Chebyshev's
+    in asinh((x − mean) / width), so long tails are covered without taking most of them.
 
     Args:
         program: The program to add the unknowns to.
         name: What their names begin with.
-        symbol: The values' symbol in LaTeX.
+        symbol: The utilities' symbol in LaTeX.
         values: What the nodes must cover.
         over: The index sets along which the values vary. There is one grid for each of the rest.
         node: The nodes.
@@ -38,55 +53,47 @@ class Grid:
         margins: tuple[float, float] = (0.0, 0.0),
     ) -> None:
         def define(part: str, value: Expression, latex: str) -> Expression:
-            meaning = f"The {part} of the values that the {name} nodes cover."
+            meaning = f"The {part} of what the {name} nodes cover."
             return program.define(
                 f"{name}_{part}", value, latex=latex.replace("#", symbol), meaning=meaning
             )
 
         self._node = node
         self.mean = define("mean", values.mean(over), r"\bar{#} = \mathrm{mean}\, #")
-        self.variance = define(
-            "variance",
-            ((values - self.mean) ** 2).mean(over),
-            r"s_{#}^2 = \mathrm{mean}\, (# - \bar{#})^2",
-        )
-        self._spread = sqrt(self.variance + 1e-4)
-        score = (values - self.mean) / self._spread
+        gap = values - self.mean
+        variance = define("variance", (gap**2).mean(over), r"s_{#}^2 = \mathrm{var}\, #")
+        self._spread = sqrt(variance + 1e-4)
         low, high = (
             define(
                 part,
-                logsumexp(score, over, scale=scale),
+                logsumexp(gap / self._spread, over, scale=scale),
                 rf"z^{{\{part}}}_{{#}} = \mathrm{{soft}}\{part}\, (# - \bar{{#}}) / s_{{#}}",
             )
             for part, scale in (("min", -_SOFTNESS), ("max", _SOFTNESS))
         )
-        self._below, self._above = margins[0] - low, high + margins[1]
+        self._low, self._high = (
+            (low - margins[0]) * self._spread,
+            (high + margins[1]) * self._spread,
+        )
+        first, last = asinh(self._low / _WIDTH), asinh(self._high / _WIDTH)
+        self._middle, self._half = (first + last) / 2, (last - first) / 2
 
     @property
     def nodes(self) -> Expression:
-        """The value at each node."""
-        return self.value(data(chebyshev.chebpts1(len(self._node)), self._node))
-
-    def position(self, value: Expression) -> Expression:
-        """Where a value lies, from −1 at the lower end to 1 at the upper."""
-        below, above, gap = self._below, self._above, value - self.mean
-        return gap * (below + above) / (gap * (above - below) + 2 * below * above * self._spread)
-
-    def value(self, position: Expression) -> Expression:
-        """The inverse of `position`."""
-        below, above = self._below, self._above
-        reach = 2 * below * above * self._spread
-        return self.mean + reach * position / (below + above - position * (above - below))
+        """The utility at each node."""
+        position = data(chebyshev.chebpts1(len(self._node)), self._node)
+        return self.mean + _WIDTH * sinh(self._middle + self._half * position)
 
     def clamp(self, value: Expression) -> Expression:
         """The value, moved smoothly to the nearer end if it lies beyond it."""
-        low, high = self.mean - self._below * self._spread, self.mean + self._above * self._spread
-        rounding = (0.1 * self._spread) ** 2
-        from_low, from_high = (sqrt((value - end) ** 2 + rounding) for end in (low, high))
-        return (low + high + from_low - from_high) / 2
+        low, high = self.mean + self._low, self.mean + self._high
+        soft = self._spread / 5
+        under, over = (logaddexp(0.0, gap / soft) for gap in (low - value, value - high))
+        return value + soft * (under - over)
 
     def weights(self, value: Expression, node: Index | None = None) -> Expression:
         """The weight of each node in interpolating at a value. `node` may be an alias."""
         points = chebyshev.chebpts1(len(self._node))
         cardinal = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
-        return polynomials(self.position(value), cardinal, node or self._node)
+        position = (asinh((value - self.mean) / _WIDTH) - self._middle) / self._half
+        return polynomials(position, cardinal, node or self._node)

@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 import pandas as pd
 
 from equicon.data.fields import conforming
+from equicon.data.output import plain
 from equicon.data.settings import reject_unknown
 from equicon.errors import InputError
+from equicon.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from equicon.estimation.fit import Fit
@@ -39,6 +41,11 @@ class Analysis:
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
     plot: Plot | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `analyze --json` prints: the table as one record a row, with its labels."""
+        rows = self.table.reset_index(allow_duplicates=True).to_dict("records")
+        return {"title": self.title, "notes": list(self.notes), "table": plain(rows)}
 
     def __repr__(self) -> str:
         table = self.table.to_string(float_format="{:.6g}".format, max_rows=200, na_rep="")
@@ -77,4 +84,5 @@ def run_analysis(fit: Fit, name: str, options: Mapping[str, Any]) -> Analysis:
         if parameter.default is parameter.empty and option not in options:
             raise InputError(f"'{name}' needs the option '{option}': add --set {option}=...")
     hints = get_type_hints(function, localns={"Fit": type(fit)})
-    return function(fit, **{k: conforming(v, hints[k], f"'{k}'") for k, v in options.items()})
+    with one_blas_thread():
+        return function(fit, **{k: conforming(v, hints[k], f"'{k}'") for k, v in options.items()})

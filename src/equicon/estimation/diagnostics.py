@@ -20,7 +20,7 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
     """The result of a run."""
     solution, names = estimate.solution, list(estimate.params)
     system, reduced = solution.system, solution.reduced
-    point = system.point(solution.x) if reduced is None else reduced.point
+    point = solution.point
     covariance = estimate.covariance if solution.converged else None
     warnings = [*model.warnings, *run.warnings, *estimate.warnings]
     gradient, eigenvalues = {}, []
@@ -30,7 +30,9 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
             eigenvalues = np.linalg.eigvalsh(hessian).tolist()
         if solution.converged:
             warnings += _doubts(reduced, run.start)
-    if covariance is not None and (lost := covariance.index[np.isnan(np.diag(covariance))].tolist()):
+    if covariance is not None and (
+        lost := covariance.index[np.isnan(np.diag(covariance))].tolist()
+    ):
         warnings.append(
             f"The data do not identify {_listed(lost)} here, so there is no standard error. "
             "Fix a value, or add data or instruments that bear on it."
@@ -59,7 +61,11 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
         covariance=covariance,
         gradient={name: factor * slope for name, slope in gradient.items()},
         hessian_eigenvalues=[factor * value for value in eigenvalues],
-        seconds={"build": run.build_seconds, "solve": run.solve_seconds, "total": run.monitor.seconds},
+        seconds={
+            "build": run.build_seconds,
+            "solve": run.solve_seconds,
+            "total": run.monitor.seconds,
+        },
         warnings=list(dict.fromkeys(warnings)),
         details=dict(estimate.details),
         rows=estimate.rows if solution.converged else None,

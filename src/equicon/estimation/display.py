@@ -5,6 +5,7 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Iterator, Mapping
 from html import escape
+from math import isnan
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -35,12 +36,13 @@ def params_table(fit: Fit) -> pd.DataFrame:
 def facts(fit: Fit) -> dict[str, str]:
     """The diagnostics, each as a short text."""
     stages = f" in {fit.stages} stages" if fit.stages else ""
+    worst = sorted(fit.violations.items(), key=lambda block: (not isnan(block[1]), -block[1]))
     lines = {
         "objective": f"{fit.objective:.8g}",
         "program": f"{fit.variables:,} variables, {fit.constraints:,} constraints",
         "work": f"{fit.iterations} iterations{stages}, {fit.sweeps} sweeps, "
         f"{fit.seconds['total']:.2f} s",
-        "violations": ", ".join(f"{name} {value:.0e}" for name, value in fit.violations.items()),
+        "largest violations": ", ".join(f"{name} {value:.0e}" for name, value in worst[:4]),
     }
     if fit.gradient:
         lines["reduced gradient"] = f"at most {max(map(abs, fit.gradient.values())):.1e}"

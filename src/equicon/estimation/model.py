@@ -146,6 +146,14 @@ class Model(ABC):
         """What `Fit.analyze` offers for this model, by name."""
         return {}
 
+    def resample(self, fit: Fit, random: np.random.Generator) -> Model:
+        """The model on one bootstrap sample of its data, given its converged fit."""
+        raise InputError(f"The model '{self.key}' has no way to resample its data.")
+
+    def algebraic_program(self, state: Mapping[str, Array] | None = None) -> Program:
+        """The program with no `external` function in it, smoothed if need be, for export."""
+        return self.program(state)
+
     @abstractmethod
     def program(self, state: Mapping[str, Array] | None = None) -> Program:
         """The model's program. Given a fit's `state`, it is the one that the fit solved last."""

@@ -11,6 +11,7 @@ import pandas as pd
 
 from equicon.program import Array, Program, System
 from equicon.solvers import Monitor, Profile, Solution, optimize
+from equicon.solvers.methods import Algorithm
 
 if TYPE_CHECKING:
     from equicon.estimation.model import Model
@@ -36,14 +37,21 @@ class Run:
         return system
 
     def solve(
-        self, system: System, values: Mapping[str, Array] | None = None, task: str = ""
+        self,
+        system: System,
+        values: Mapping[str, Array] | None = None,
+        task: str = "",
+        algorithm: Algorithm | None = None,
     ) -> Solution:
-        """Minimise from the declared start, or from the `values` of this run's earlier solve."""
+        """Minimise from the declared start, or from the `values` of this run's earlier solve.
+
+        `algorithm` takes the place of the method's general one, for a paper that has its own.
+        """
         began, x = time.perf_counter(), system.start(values)
         for name, value in zip(system.names, x[system.free] * system.units, strict=True):
             self.start.setdefault(name, float(value))
         self.monitor.task = task
-        solution = optimize(system, self.method, x, self.profile, self.monitor)
+        solution = optimize(system, algorithm or self.method, x, self.profile, self.monitor)
         self.solve_seconds += time.perf_counter() - began
         self.iterations += solution.iterations
         self.stages += solution.stages

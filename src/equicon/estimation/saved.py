@@ -65,7 +65,15 @@ def read_run(folder: Path, build: Builder) -> Fit | Comparison:
         return Comparison(mpec, nfxp, paper, result["local_minima"])
     except InputError:
         raise
-    except (OSError, ValueError, KeyError, TypeError, AttributeError, EOFError, BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        EOFError,
+        BadZipFile,
+    ) as error:
         raise InputError(
             f"{folder}: the saved run is damaged ({error!r}). Copy it again, or estimate anew."
         ) from None
@@ -113,7 +121,9 @@ def _columns(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def _lists(frame: pd.DataFrame) -> list[list[Any]]:
-    return [column.astype(object).where(column.notna(), None).tolist() for _, column in frame.items()]
+    return [
+        column.astype(object).where(column.notna(), None).tolist() for _, column in frame.items()
+    ]
 
 
 def _frame(saved: Mapping[str, Any]) -> pd.DataFrame:

@@ -4,7 +4,9 @@ It knows no solver and no economics. `docs/modelling.md` shows how a model is wr
 """
 
 from equicon.program.expressions import Expression, Variable, data, full
+from equicon.program.external import external
 from equicon.program.functions import (
+    asinh,
     exp,
     first,
     log,
@@ -14,6 +16,7 @@ from equicon.program.functions import (
     logsumexp,
     normal_cdf,
     polynomials,
+    sinh,
     sqrt,
     tanh,
 )
@@ -31,8 +34,10 @@ __all__ = [
     "Program",
     "System",
     "Variable",
+    "asinh",
     "data",
     "exp",
+    "external",
     "first",
     "full",
     "log",
@@ -42,6 +47,7 @@ __all__ = [
     "logsumexp",
     "normal_cdf",
     "polynomials",
+    "sinh",
     "sqrt",
     "tanh",
 ]

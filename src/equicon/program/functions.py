@@ -46,6 +46,16 @@ def tanh(x: Operand) -> Expression:
     return apply("tanh", x)
 
 
+def sinh(x: Operand) -> Expression:
+    """The hyperbolic sine."""
+    return apply("sinh", x)
+
+
+def asinh(x: Operand) -> Expression:
+    """The inverse hyperbolic sine."""
+    return apply("asinh", x)
+
+
 def normal_cdf(x: Operand) -> Expression:
     """The standard normal distribution function."""
     return (1 + apply("erf", x / 2**0.5)) / 2

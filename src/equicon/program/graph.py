@@ -164,7 +164,7 @@ def _structure(expression: Expression) -> Hashable:
     if isinstance(expression, Elementwise):
         return expression.operation
     if isinstance(expression, Reduction):
-        return (type(expression), expression.over)
+        return (type(expression).__name__, expression.over)
     assert isinstance(expression, Call)
     return id(expression.primitive)
 

@@ -72,7 +72,7 @@ class Index:
         #: How many elements each group has.
         self.lengths = Tensor(np.asarray(counts[group.array]), group.axes)
         #: The element that each slot holds.
-        self.elements = Tensor(by_group[first + np.minimum(slot, length - 1)], axes)
+        self.elements: Tensor = Tensor(by_group[first + np.minimum(slot, length - 1)], axes)
         #: Whether a slot is in use within its group.
         self.used = Tensor(slot < length, axes)
         #: Whether a slot is in use and its group is too.

@@ -35,6 +35,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "log1p": (casadi.log1p, np.log1p),
     "sqrt": (casadi.sqrt, np.sqrt),
     "tanh": (casadi.tanh, np.tanh),
+    "sinh": (casadi.sinh, np.sinh),
+    "asinh": (casadi.asinh, np.arcsinh),
     "erf": (casadi.erf, _erf),
 }
 
@@ -51,6 +53,9 @@ _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
     casadi.OP_LOG1P: np.log1p,
     casadi.OP_SQRT: np.sqrt,
     casadi.OP_TANH: np.tanh,
+    casadi.OP_SINH: np.sinh,
+    casadi.OP_COSH: np.cosh,
+    casadi.OP_ASINH: np.arcsinh,
     casadi.OP_ERF: _erf,
     casadi.OP_SQ: np.square,
     casadi.OP_FABS: np.abs,

@@ -78,7 +78,7 @@ class Peak:
 
 
 class Polynomials:
-    """Polynomials of one input, along a new axis. Each column holds one's Chebyshev coefficients."""
+    """Polynomials of one input, along a new axis. A column holds one's Chebyshev coefficients."""
 
     def __init__(self, coefficients: Array, axis: Axis) -> None:
         self.coefficients = coefficients

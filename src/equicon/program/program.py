@@ -69,6 +69,8 @@ class Program:
         self.objective_latex = ""
         #: Expressions that simulations and analyses read by name.
         self.outputs: dict[str, Expression] = {}
+        #: What a reader should know of the program as a whole, such as that it is smoothed.
+        self.notes: list[str] = []
 
     def parameter(self, parameter: Parameter) -> Expression:
         """Add one parameter."""
@@ -98,6 +100,7 @@ class Program:
         equation: Equation,
         update: Expression | None = None,
         contraction: bool = False,
+        plain_update: Expression | None = None,
         latex: str = "",
         source: str = "",
         meaning: str = "",
@@ -115,6 +118,7 @@ class Program:
             update: The unknown's next value in a sweep, in place of the rule above.
             contraction: The equation is `unknown == f(unknown)` for a contraction f, which the
                 `paper` method iterates in place of Newton's method.
+            plain_update: The unknown's next value under the `paper` method, if that differs.
             latex: The equation as it is shown to a reader.
             source: Its number in the paper.
             meaning: One sentence on what it says.
@@ -129,7 +133,7 @@ class Program:
             update = right
         if contraction and not solved:
             raise InputError(f"Block '{name}': write a contraction as `unknown == ...`.")
-        plain = right if contraction else None
+        plain = right if contraction else plain_update
         self.blocks.append(Block(name, determines, residual, update, plain, latex, source, meaning))
 
     def define(

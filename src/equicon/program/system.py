@@ -182,6 +182,8 @@ class System:
     ) -> Array:
         """Any expression's derivative along each row of `directions`, on the leading axis."""
         point, node, shape = self._prepare(expression, x, over)
+        if not len(directions):
+            return np.empty((0, *shape.shape))
         pieces = Derivatives(point, self.variables, directions).jacobian(node)
         slope = next(iter(pieces.values()), Tensor.scalar(0.0))
         flat = shape.flatten(slope, (direction_axis(len(directions)),))

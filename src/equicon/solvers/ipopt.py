@@ -59,7 +59,16 @@ def library() -> ctypes.CDLL | None:
         try:
             found = ctypes.CDLL(str(folder / name))
             found.CreateIpoptProblem.restype = _P
-            found.CreateIpoptProblem.argtypes = [c_int, _P, _P, c_int, _P, _P, *[c_int] * 3, *[_P] * 5]
+            found.CreateIpoptProblem.argtypes = [
+                c_int,
+                _P,
+                _P,
+                c_int,
+                _P,
+                _P,
+                *[c_int] * 3,
+                *[_P] * 5,
+            ]
             found.AddIpoptStrOption.argtypes = [_P, c_char_p, c_char_p]
             found.AddIpoptIntOption.argtypes = [_P, c_char_p, c_int]
             found.AddIpoptNumOption.argtypes = [_P, c_char_p, c_double]

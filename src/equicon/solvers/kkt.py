@@ -46,7 +46,7 @@ class UnsupportedSystemError(EquilibriumError):
 
 
 class NullSpaceSolver:
-    """Solves the systems of one run. IPOPT lists H, then its diagonal, A, and the lower diagonal."""
+    """Solves one run's systems. IPOPT lists H, then its diagonal, A, and the lower diagonal."""
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp = nlp
@@ -88,7 +88,7 @@ class NullSpaceSolver:
         # A direction with no curvature counts as a wrong one, so that IPOPT adds some.
         scale = np.sqrt(np.maximum(np.abs(np.diag(self._reduced)), 1e-10))
         eigenvalues = np.linalg.eigvalsh(self._reduced / np.outer(scale, scale))
-        return nlp.rows + int((eigenvalues <= 1e-13).sum())
+        return int(nlp.rows + (eigenvalues <= 1e-13).sum())
 
     def solve(self, vector: Array) -> None:
         """Overwrite a right-hand side with its solution."""
@@ -143,7 +143,7 @@ def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[None]:
         yield
     finally:
         install(None, None, None, None)
-        del solver  # ctypes callbacks form cycles, which would keep its large arrays alive
+        vars(solver).clear()  # ctypes callbacks form cycles, which would keep its arrays alive
 
 
 @cache
@@ -157,7 +157,7 @@ def hook_works() -> bool:
     system = System(program)
     equilibrium = Equilibrium(system)
     nlp = Nlp(equilibrium, equilibrium.solve(system.start()))
-    options = OPTIONS | {"print_level": 0, "sb": "yes"}
+    options: dict[str, str | int | float] = {**OPTIONS, "print_level": 0, "sb": "yes"}
     free = np.full(2, np.inf)
     request = Request(nlp.iterate.x, -free, free, options, lambda *_: True)
     try:

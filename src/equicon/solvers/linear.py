@@ -119,7 +119,9 @@ class Linearization:
             self._earlier.append(self._links(stage.blocks, set(unknowns[:begin])))
             self._later += self._links(stage.blocks, set(unknowns[begin + len(stage.blocks) :]))
         spans = [system.spans[block.unknown] for block in system.feedback if self._later]
-        self._loop = np.concatenate([np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)])
+        self._loop = np.concatenate(
+            [np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)]
+        )
         self._spaces = {transposed: KrylovSpace(len(self._loop)) for transposed in (False, True)}
         self._tangents: tuple[float, Array] | None = None
 
@@ -129,7 +131,9 @@ class Linearization:
             return self._forward(rhs)
 
         def feed_back(loop: Array) -> Array:
-            return self._multiply(self._later, self._embed(loop), np.zeros((len(loop), rhs.shape[1])))
+            return self._multiply(
+                self._later, self._embed(loop), np.zeros((len(loop), rhs.shape[1]))
+            )
 
         loop = self._close_loop(
             lambda v: v + self._forward(feed_back(v))[:, self._loop],
@@ -170,7 +174,9 @@ class Linearization:
     def _factors(self) -> list[Solve]:
         return [stage.factorize(self.jacobians) for stage in self._stages]
 
-    def _links(self, blocks: Sequence[CompiledBlock], variables: Collection[Variable]) -> list[Link]:
+    def _links(
+        self, blocks: Sequence[CompiledBlock], variables: Collection[Variable]
+    ) -> list[Link]:
         return [
             Link(
                 block,
@@ -190,7 +196,12 @@ class Linearization:
         return full
 
     def _close_loop(
-        self, operator: Callable[[Array], Array], rhs: Array, tolerance: float | None, *, transposed: bool
+        self,
+        operator: Callable[[Array], Array],
+        rhs: Array,
+        tolerance: float | None,
+        *,
+        transposed: bool,
     ) -> Array:
         settings = self._structure.settings
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from equicon.errors import EquilibriumError
@@ -14,12 +16,13 @@ from equicon.solvers.paper import solve_paper
 from equicon.solvers.profile import Profile
 from equicon.solvers.solution import Solution
 
-METHODS = {"mpec": solve_mpec, "nfxp": solve_nfxp, "paper": solve_paper}
+Algorithm = Callable[[Equilibrium, Array], Solution]
+METHODS: dict[str, Algorithm] = {"mpec": solve_mpec, "nfxp": solve_nfxp, "paper": solve_paper}
 
 
 def optimize(
     system: System,
-    method: str,
+    method: str | Algorithm,
     x: Array | None = None,
     profile: Profile | None = None,
     monitor: Monitor | None = None,
@@ -31,7 +34,7 @@ def optimize(
     monitor.latest, recorded = (system, x), len(monitor.history)
     try:
         with np.errstate(all="ignore"):
-            return METHODS[method](equilibrium, x)
+            return (METHODS[method] if isinstance(method, str) else method)(equilibrium, x)
     except EquilibriumError as error:
         status = f"the equilibrium could not be solved: {error}"
     except OutOfTimeError:

@@ -15,7 +15,7 @@ import numpy as np
 from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.graph import Point
-from equicon.solvers import ipopt, kkt
+from equicon.solvers.drivers import Driver
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.nlp import Nlp, Outcome, Request
 from equicon.solvers.reduced import Reduced
@@ -57,7 +57,7 @@ class _Mpec:
         self.warnings: list[str] = []
         self.iterations = self.stages = 0
         self.fault = "no solve was allowed"
-        self.hooked = self._can_hook()
+        self._drive = Driver(equilibrium.profile, self.monitor, self.warnings)
 
     def solve(self, x: Array) -> Solution:
         settings = self.settings
@@ -80,14 +80,18 @@ class _Mpec:
         here = equilibrium_near(self.equilibrium, [start.x], _STAGE_TOLERANCE) or start
         while self.stages < self.settings.stages and radius > 1e-6:
             self.stages += 1
-            end, solved = self._run(f"stage {self.stages}", here, radius, self.settings.stage_iterations)
+            end, solved = self._run(
+                f"stage {self.stages}", here, radius, self.settings.stage_iterations
+            )
             length = float(np.abs(end.x - here.x)[system.free].max())
             binds = length > 0.99 * radius
             if solved and not binds and (solution := self._checked(end)):
                 return solution
             guesses = [end.x, here.x.copy()]
             guesses[1][system.free] = end.x[system.free]
-            trial = equilibrium_near(self.equilibrium, guesses, _STAGE_TOLERANCE) if length else None
+            trial = (
+                equilibrium_near(self.equilibrium, guesses, _STAGE_TOLERANCE) if length else None
+            )
             slack = 10 * _STAGE_TOLERANCE * max(1.0, abs(system.objective(here)))
             if trial is not None and system.objective(trial) < system.objective(here) + slack:
                 here, radius = trial, radius * (2 if binds else 1)
@@ -97,7 +101,9 @@ class _Mpec:
         self.fault = f"the stages {ending}; in the last, {self.fault}"
         return self._failure(here)
 
-    def _run(self, phase: str, start: Point, radius: float, budget: int | None) -> tuple[Point, bool]:
+    def _run(
+        self, phase: str, start: Point, radius: float, budget: int | None
+    ) -> tuple[Point, bool]:
         """One run of IPOPT. With a budget of iterations it is also stopped when it strays."""
         system, nlp = self.system, self.nlp
         last, seen, errors = start, 0, [np.inf]
@@ -118,11 +124,9 @@ class _Mpec:
         theta, unbounded = start.x[system.free], np.full(system.rows, np.inf)
         lower = np.concatenate([np.maximum(system.lower, theta - radius), -unbounded])
         upper = np.concatenate([np.minimum(system.upper, theta + radius), unbounded])
-        options = _OPTIONS | (kkt.OPTIONS if self.hooked else {})
-        options |= self.equilibrium.profile.ipopt
         recorded = len(self.monitor.history)
         try:
-            outcome = self._drive(Request(start.x[nlp.kept], lower, upper, options, watch))
+            outcome = self._drive(nlp, Request(start.x[nlp.kept], lower, upper, _OPTIONS, watch))
         except EquilibriumError as error:
             outcome = Outcome(last.x[nlp.kept], False, str(error), 0)
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
@@ -132,29 +136,6 @@ class _Mpec:
         if block:
             self.fault += f", and block '{block}' has the largest violation, {violation:.1e}"
         return end, outcome.solved
-
-    def _drive(self, request: Request) -> Outcome:
-        if ipopt.library() is None:
-            from equicon.solvers.nlpsol import run_nlpsol
-
-            return run_nlpsol(self.nlp, request, self.monitor)
-        hook = kkt.null_space_hook if self.hooked else None
-        return ipopt.run_ipopt(self.nlp, request, self.monitor, hook)
-
-    def _can_hook(self) -> bool:
-        """Whether to solve in the null space. An option that rules it out asks for IPOPT's own."""
-        given = self.equilibrium.profile.ipopt
-        if self.settings.kkt == "ipopt" or "linear_solver" in given:
-            return False
-        clashes = [name for name, value in kkt.OPTIONS.items() if given.get(name, value) != value]
-        if not clashes and kkt.hook_works():
-            return True
-        reason = f"with the option '{clashes[0]}'" if clashes else "with this build of CasADi"
-        self.warnings.append(
-            f"The null-space solve does not work {reason}, so MUMPS was used. It gives the same "
-            "answer, but is very slow on large dynamic models; NFXP is not affected."
-        )
-        return False
 
     def _tightest(self) -> float:
         return self.equilibrium.profile.nfxp.inner_tolerance

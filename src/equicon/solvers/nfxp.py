@@ -37,7 +37,9 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         theta = here.point.x[system.free]
         curvature = here.gauss_newton if falling_fast and len(theta) else None
         hessian = here.hessian if curvature is None else curvature
-        step = bounded_step(here.gradient, hessian, radius, system.lower - theta, system.upper - theta)
+        step = bounded_step(
+            here.gradient, hessian, radius, system.lower - theta, system.upper - theta
+        )
         length = float(np.linalg.norm(step))
         promised = -float(here.gradient @ step + step @ hessian @ step / 2)
         level = max(1.0, abs(here.objective))

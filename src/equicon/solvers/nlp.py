@@ -83,7 +83,9 @@ class Nlp:
         """Whether these entries are those of the last Jacobian that was evaluated."""
         return np.array_equal(jacobian[::_STRIDE], self._fingerprint)
 
-    def hessian(self, z: Array, multipliers: Array, weight: float, out: Array | None = None) -> Array:
+    def hessian(
+        self, z: Array, multipliers: Array, weight: float, out: Array | None = None
+    ) -> Array:
         """The entries of the lower triangle of the Lagrangian's Hessian."""
         pieces = self._second_derivatives(self.point(z), multipliers, weight)
         values = self.hessian_pattern.values(list(pieces.values()), out)

@@ -19,14 +19,15 @@ _TYPES: dict[str, type] = {"real": float, "integer": int, "string": str}
 
 def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """The options, each with the type that IPOPT wants. Raises for one that it does not know."""
-    known, typed = _registry(), {}
+    known = _registry()
+    typed: dict[str, Any] = {}
     for name, value in options.items():
         if name not in known:
             raise InputError(f"'{name}' is not an IPOPT option. {suggest(name, known)}")
         typed[name] = checked(value, known[name], f"IPOPT's option '{name}'")
         accepted, printed = _probe({name: typed[name]})
         if not accepted:
-            allowed = re.findall(r"^ +[-*] (\S+)", printed, re.MULTILINE)
+            allowed = re.findall(r"^\t(\S+)", printed, re.MULTILINE)
             remedy = f"Choose from: {', '.join(allowed)}." if allowed else "It is out of range."
             raise InputError(f"IPOPT's option '{name}' cannot be {value!r}. {remedy}")
     return typed
@@ -37,7 +38,8 @@ def _registry() -> dict[str, type]:
     wanted = {"print_options_documentation": "yes", "print_advanced_options": "yes"}
     manual = _probe(wanted | {"print_options_mode": "doxygen"})[1]
     entries = re.findall(r"OPT_(\w+)\n.*?for this (real|integer|string) option", manual, re.DOTALL)
-    return {name: _TYPES[kind] for name, kind in entries}
+    # The manual leaves out the option that silences the banner.
+    return {name: _TYPES[kind] for name, kind in entries} | {"sb": str}
 
 
 def _probe(options: Mapping[str, Any]) -> tuple[bool, str]:

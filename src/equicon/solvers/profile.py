@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from math import inf
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 from equicon.data.bundled import locate
 from equicon.data.settings import checked, read_toml
@@ -82,7 +82,7 @@ def load_profile(solver: SolverChoice = None, changes: Mapping[str, Any] | None 
     else:
         path = locate("solvers", solver)
         profile = _updated(Profile(), read_toml(path), str(path))
-    profile = _updated(profile, changes or {}, "solver")
+    profile = cast(Profile, _updated(profile, changes or {}, "solver"))
     if profile.ipopt and profile is not solver:
         profile = replace(profile, ipopt=checked_options(profile.ipopt))
     return profile
@@ -100,7 +100,9 @@ def _updated(settings: Any, table: Mapping[str, Any], source: str, prefix: str =
             changes[key] = {**current, **{name: _ipopt_value(v) for name, v in options.items()}}
         elif isinstance(current, bool | int | float | str):
             changes[key] = value = checked(value, type(current), label, choices=_CHOICES.get(key))
-            if not isinstance(value, bool | str) and not (value > 0 or (key, value) == ("stages", 0)):
+            if not isinstance(value, bool | str) and not (
+                value > 0 or (key, value) == ("stages", 0)
+            ):
                 raise InputError(f"{label} is {value}, but must be positive.")
         else:
             changes[key] = _updated(current, checked(value, dict, label), source, f"{key}.")

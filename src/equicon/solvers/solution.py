@@ -28,6 +28,16 @@ class Solution:
     reduced: Reduced | None = None
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def point(self) -> Point:
+        """The point, with whatever has been computed there."""
+        return self.system.point(self.x) if self.reduced is None else self.reduced.point
+
+    @property
+    def objective(self) -> float:
+        """The objective, in the solver's units."""
+        return self.system.objective(self.point)
+
 
 def worst_block(violations: dict[str, float]) -> tuple[str, float]:
     """The block with the largest violation. One that is not a number comes first."""

@@ -7,13 +7,15 @@ import numpy as np
 from equicon.program import Array
 
 
-def bounded_step(gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array) -> Array:
+def bounded_step(
+    gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array
+) -> Array:
     """A step within the radius and the bounds that lowers the quadratic model."""
     step = np.zeros(len(gradient))
     moving = ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
     while moving.any():
         slope = (gradient + hessian @ step)[moving]
-        room = np.sqrt(max(radius**2 - step @ step, 0.0))
+        room = max(radius**2 - float(step @ step), 0.0) ** 0.5
         move = np.zeros(len(step))
         move[moving] = _ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):

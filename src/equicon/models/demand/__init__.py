@@ -1,1 +1,1 @@
-"""What the models of market shares have in common: their keys, tastes, GMM and simulated markets."""
+"""What the models of market shares have in common: keys, tastes, GMM and simulated shares."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -104,7 +104,17 @@ class RandomCoefficientsModel(ProductModel):
 
     @property
     def warnings(self) -> list[str]:
-        return [*super().warnings, *self.population.warnings]
+        return [*super().warnings, *([] if self._has_own_draws else self.population.warnings)]
+
+    def on_same_data(self, **changes: Any) -> Self:
+        # Importance draws depend on the start and the equations, and must not change with them.
+        if self.integration == "importance" and "agents" not in {*self.tables, *changes}:
+            changes["agents"] = agents_table(self.population.weights[0], self.population.nodes[0])
+        return super().on_same_data(**changes)
+
+    @property
+    def _has_own_draws(self) -> bool:
+        return "agents" not in self.tables or self.integration == "importance"
 
     #: The default start of a sigma, in units of its scale.
     _default_sigma: ClassVar[float] = 0.5
@@ -128,23 +138,27 @@ class RandomCoefficientsModel(ProductModel):
     def _solve_step(
         self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
     ) -> Solution:
-        """Solve, and where a negative sigma means nothing, solve again from its mirror image.
+        """Solve, and where a sigma comes out negative, solve again from its mirror image.
 
-        Symmetric nodes make that the same point. Our own draws stand for a symmetric distribution,
-        so they make it a point close by.
+        Symmetric nodes make that the same point, and our own draws, which stand for a symmetric
+        distribution, a point close by. With other agents the two are rival minima: the mirror
+        image is tried if the search crossed zero by a good way, and the lower one is kept.
         """
         solution = super()._solve_step(run, system, values, task)
-        found = system.unpack(solution.x)
-        mirrored = {
-            p.name: -found[p.name]
-            for p, at in ((t.parameter, t.trait) for t in self.tastes if t.trait < self.dimensions)
-            if found[p.name] < 0 and not p.fixed and -found[p.name] <= p.upper
-            if "agents" not in self.tables or self.population.is_symmetric(at)
-        }
+        found = {p.name: float(solution.x[at] * p.unit) for at, p in enumerate(system.parameters)}
+        mirrored, rivals = {}, False
+        for taste in self.tastes:
+            p, value = taste.parameter, found[taste.parameter.name]
+            if taste.trait < self.dimensions and not p.fixed and 0 < -value <= p.upper:
+                arbitrary = self._has_own_draws or self.population.is_symmetric(taste.trait)
+                if arbitrary or (p.start >= 0 and -value > p.scale):
+                    mirrored[p.name], rivals = np.array(-value), rivals or not arbitrary
         if not solution.converged or not mirrored:
             return solution
-        again = run.solve(system, {p.name: found[p.name] for p in system.parameters} | mirrored, task)
-        return again if again.converged else solution
+        again = run.solve(system, {k: np.array(v) for k, v in found.items()} | mirrored, task)
+        if not again.converged or (rivals and again.objective >= solution.objective):
+            return solution
+        return again
 
     def _importance_draws(self) -> Agents:
         """Halton draws that favour likely buyers at the start (Gowrisankaran-Rysman, App. C)."""

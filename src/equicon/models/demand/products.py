@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import ClassVar, Literal, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from equicon.data.formulas import Design, design, plain_columns
 from equicon.data.panel import Panel, read_panel
@@ -19,8 +18,11 @@ from equicon.econometrics.gmm import Gmm, Moment
 from equicon.econometrics.instruments import built_instruments
 from equicon.econometrics.linear import demeaned, dependent_columns
 from equicon.errors import InputError
+from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
 from equicon.estimation.run import Estimate, Run
+from equicon.models.demand.inference import infer, outcome_of
+from equicon.models.demand.resampling import resample
 from equicon.program import Array, Expression, Index, Parameter, Program, System, data
 from equicon.solvers import Solution
 
@@ -81,6 +83,11 @@ class ProductModel(Model):
         """The size of the outcome's units. The first step is solved in units free of it."""
         return 1.0
 
+    @property
+    def parameter_names(self) -> list[str]:
+        """All parameters, in the order of the report."""
+        return [*self.linear_terms.names, *(p.name for p in self.nonlinear_parameters)]
+
     @cached_property
     def panel(self) -> Panel:
         """The markets and shares."""
@@ -115,7 +122,7 @@ class ProductModel(Model):
     @cached_property
     def gmm(self) -> Gmm:
         """The regression that leaves ξ."""
-        free = self.linear_terms.select(not r for r in self._restricted)
+        free = self.linear_terms.select(not r for r in self.restricted)
         clusters = self._groups(self.cluster) if self.cluster else None
         return Gmm(free, self._instruments[0], self.effects, clusters)
 
@@ -125,16 +132,19 @@ class ProductModel(Model):
 
     def program(self, state: Mapping[str, Array] | None = None) -> Program:
         program, product, outcome, moments = self.equations()
-        restricted = self.linear_terms.select(self._restricted)
+        restricted = self.linear_terms.select(self.restricted)
         for parameter, values in zip(self._searched_linear, restricted.matrix.T, strict=True):
             outcome = outcome - program.parameter(parameter) * data(values, product)
         weights = (state or {}).get("weights", self._first_weights)
         self.gmm.set_objective(program, outcome, product, weights, moments)
         return program
 
+    def resample(self, fit: Fit, random: np.random.Generator) -> Model:
+        return resample(self, fit, random)
+
     def _check(self) -> None:
         at_least(self.steps, 1, "'steps'")
-        self.settings.check([*self.linear_terms.names, *(p.name for p in self.nonlinear_parameters)])
+        self.settings.check(self.parameter_names)
         searched = [*self._searched_linear, *self.nonlinear_parameters]
         free = [*self.gmm.names, *(p.name for p in searched if not p.fixed)]
         if (moments := self.gmm.size + self._extra_moments) < len(free):
@@ -158,7 +168,7 @@ class ProductModel(Model):
             if not solution.converged or step == self.steps:
                 break
             values = system.unpack(solution.x)
-            better = self.gmm.efficient_weights(self.gmm.regress(_outcome(solution), weights)[1])
+            better = self.gmm.efficient_weights(self.gmm.regress(outcome_of(solution), weights)[1])
             if better is None:
                 notes.append(
                     f"The moments' covariance is singular, so these are the estimates of step "
@@ -166,61 +176,29 @@ class ProductModel(Model):
                 )
                 break
             weights, efficient = better, True
-        estimate = self._infer(solution, weights, efficient)
-        return replace(estimate, warnings=notes)
+        return replace(infer(self, solution, weights, efficient), warnings=notes)
 
     def _solve_step(
         self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
     ) -> Solution:
         return run.solve(system, values, task)
 
-    def _infer(self, solution: Solution, weights: Array, efficient: bool) -> Estimate:
-        system, reduced, gmm = solution.system, solution.reduced, self.gmm
-        beta, xi = gmm.regress(_outcome(solution), weights)
-        found = dict(zip(gmm.names, beta.tolist(), strict=True)) | dict(Estimate.of(solution).params)
-        names = [*self.linear_terms.names, *(p.name for p in self.nonlinear_parameters)]
-        objective = system.objective(system.point(solution.x) if reduced is None else reduced.point)
-        estimate = Estimate(
-            solution,
-            {name: found[name] for name in names} | found,
-            objective=objective * (1.0 if efficient else self.outcome_scale**2),
-            state={"weights": weights},
-        )
-        if not solution.converged or reduced is None:
-            return estimate
-        interior = ~reduced.at_bound
-        tangents = (reduced.tangents / system.units[:, None])[interior]
-        slopes = gmm.slopes(system.differentiate(system.program.outputs["outcome"], solution.x, tangents))
-        extra = [
-            (moment, np.r_[np.zeros(len(beta)), system.differentiate(moment.value, solution.x, tangents)])
-            for moment in gmm.extra_moments(system.program)
-        ]
-        units = np.r_[np.full(len(beta), np.inf), system.units[interior]]
-        labels = [*gmm.names, *np.array(system.names, object)[interior]]
-        covariance = pd.DataFrame(gmm.covariance(slopes, xi, weights, units, extra), labels, labels)
-        test = gmm.hansen_j(slopes, xi, weights if efficient else gmm.efficient_weights(xi))
-        searched = [found[parameter.name] for parameter in self._searched_linear]
-        restricted = self.linear_terms.select(self._restricted).matrix @ searched
-        rows = pd.DataFrame(
-            {"mean_utility": _outcome(solution) + restricted, "xi": xi}, self.panel.table.frame.index
-        )
-        details = {"hansen_j": test} if test else {}
-        return replace(estimate, covariance=covariance, details=details, rows=rows)
-
     @property
     def _first_weights(self) -> Array:
         return np.eye(self.gmm.size) / self.outcome_scale
 
     @cached_property
-    def _restricted(self) -> list[bool]:
+    def restricted(self) -> list[bool]:
         """Which linear parameters are fixed or bounded, and so cannot be concentrated out."""
         return [self.settings.restricts(name) for name in self.linear_terms.names]
 
     @cached_property
     def _searched_linear(self) -> list[Parameter]:
-        terms = self.linear_terms.select(self._restricted)
+        terms = self.linear_terms.select(self.restricted)
         return [
-            self.settings.apply(Parameter(name, 0.0, scale=4 * self.outcome_scale / typical(values)))
+            self.settings.apply(
+                Parameter(name, 0.0, scale=4 * self.outcome_scale / typical(values))
+            )
             for name, values in zip(terms.names, terms.matrix.T, strict=True)
         ]
 
@@ -236,11 +214,14 @@ class ProductModel(Model):
             return given, []
         firms = table.ids("firm_ids").codes if table.has("firm_ids") else np.arange(len(table))
         markets = self.panel.markets.codes
-        both = given + built_instruments(self.built_instruments, self._characteristics, markets, firms)
+        both = given + built_instruments(
+            self.built_instruments, self._characteristics, markets, firms
+        )
         sizes = np.linalg.norm(both.matrix, axis=0)
         dependent = dependent_columns(demeaned(both.matrix, self.effects), sizes)
         useless = [at for at in dependent if at >= len(given.names)]
-        note = f"Built instruments left out as collinear: {', '.join(both.names[at] for at in useless)}."
+        names = ", ".join(both.names[at] for at in useless)
+        note = f"Built instruments left out as collinear: {names}."
         return both.select(at not in useless for at in range(len(sizes))), [note] * bool(useless)
 
     @property
@@ -258,7 +239,3 @@ class ProductModel(Model):
 def typical(values: Array) -> float:
     """The root mean square, or one for a column of zeros."""
     return float(np.sqrt(np.mean(values**2))) or 1.0
-
-
-def _outcome(solution: Solution) -> Array:
-    return solution.system.evaluate(solution.system.program.outputs["outcome"], solution.x)

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.parameters import by_name
-from equicon.models.demand.products import ProductModel
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium
+
+if TYPE_CHECKING:
+    from equicon.models.demand.products import ProductModel
 
 
 def true_values(
     model: ProductModel, given: Mapping[str, float], defaults: Mapping[str, float]
 ) -> dict[str, float]:
     """A value for every parameter: the given one, its fixed one, or the simulator's default."""
-    names = [*model.linear_terms.names, *(p.name for p in model.nonlinear_parameters)]
+    names = model.parameter_names
     fixed = by_name(model.fixed, names, "fixed")
     values = {**defaults, **fixed, **by_name(given, names, "simulation.truth")}
     if lacking := [name for name in names if name not in values]:

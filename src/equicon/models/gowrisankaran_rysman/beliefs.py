@@ -11,7 +11,7 @@ from equicon.program import Expression, Program, first, sqrt
 
 @dataclass(frozen=True, eq=False)
 class Beliefs:
-    """Takes functions that are kept at the nodes of δ to next period's δ, or to the observed one."""
+    """Takes functions kept at the nodes of δ to next period's δ, or to the observed one."""
 
     market: Market
     slope: Expression
@@ -66,7 +66,7 @@ def autoregression(
         "belief_slope",
         determines=slope,
         equation=average(error * (last - last_mean)) == _FLOOR * slope,
-        latex=r"\sum_t (\delta_{it} - \gamma_{1i} - \gamma_{2i} \delta_{i,t-1})\, \delta_{i,t-1} = 0",
+        latex=r"\sum_t (\delta_{it} - \gamma_{1i} - \gamma_{2i} \delta_{i,t-1}) \delta_{i,t-1} = 0",
         source="(7)",
         meaning="The forecast errors are uncorrelated with what was known.",
     )
@@ -84,7 +84,9 @@ def autoregression(
         source="(7)",
         meaning="Next period's inclusive value from each node, kept within the nodes' range.",
     )
-    return Beliefs(m, slope, next_value, grid.weights(next_value, m.next_state), grid.weights(delta))
+    return Beliefs(
+        m, slope, next_value, grid.weights(next_value, m.next_state), grid.weights(delta)
+    )
 
 
 # Keeps the regression defined where the inclusive value hardly moves.

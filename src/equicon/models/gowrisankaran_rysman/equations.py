@@ -17,12 +17,21 @@ from equicon.econometrics.interpolation import Grid
 from equicon.models.demand.products import Equations
 from equicon.models.gowrisankaran_rysman.beliefs import autoregression
 from equicon.models.gowrisankaran_rysman.market import Market
-from equicon.program import Expression, Program, exp, first, full, log, logaddexp, logistic, logsumexp
+from equicon.program import (
+    Program,
+    exp,
+    first,
+    full,
+    log,
+    logaddexp,
+    logistic,
+    logsumexp,
+)
 
 if TYPE_CHECKING:
     from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
 
-import os
+
 def equations(model: GowrisankaranRysman) -> Equations:
     """Beliefs, Bellman equations, inclusive values, holdings and shares."""
     program = Program()
@@ -61,7 +70,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         equation=waiting == beta * beliefs.expect(without),
         contraction=True,
         latex=r"O_i(0, \delta) = \beta E[\log(e^{O_i(0, \delta')} + e^{\delta'}) \mid \delta]",
-        source="(6)",
+        source="(5)",
         meaning="The value of not buying now, to someone who owns nothing.",
     )
 
@@ -76,7 +85,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         contraction=True,
         latex=r"O_i(\phi, \delta) = \beta (1 - q) E[\log(e^{O_i(\phi, \delta')} + "
         r"e^{\delta' - \phi}) \mid \delta] + q\, O_i(0, \delta)",
-        source="(6)",
+        source="(5)",
         meaning="What later chances to buy are worth to an owner.",
     )
     continuation = program.define(
@@ -91,8 +100,9 @@ def equations(model: GowrisankaranRysman) -> Equations:
         "inclusive_value",
         determines=premium,
         equation=premium == logsumexp(purchase - level, over=product),
-        latex=r"\delta_{it} = \log \sum_j \exp(\phi_{ijt} - P_{ijt} + O_i(\phi_{ijt}, \delta_{it}))",
-        source="(4)",
+        latex=r"\delta_{it} = \log \sum_j e^{v_{ijt}}, \quad "
+        r"v_{ijt} = \phi_{ijt} - P_{ijt} + O_i(\phi_{ijt}, \delta_{it})",
+        source="(6)",
         meaning="The value of buying one's favourite among a period's products.",
     )
     choice = exp(purchase - level - premium)
@@ -119,7 +129,8 @@ def equations(model: GowrisankaranRysman) -> Equations:
         "holdings",
         determines=holdings,
         equation=holdings == m.survival * after.previous(period) + initial * bought,
-        latex=r"h_{ik,t+1} = (1 - q) \min(1, M_t / M_{t+1}) [h_{ikt} (1 - b_{ikt}) + B_{it} m_{ikt}]",
+        latex=r"h_{ik,t+1} = (1 - q) \min(1, M_t / M_{t+1}) "
+        r"[h_{ikt} (1 - b_{ikt}) + B_{it} m_{ikt}]",
         meaning="Owners keep their good, replace it, or lose it; buyers join them.",
     )
     buying = program.define(
@@ -136,7 +147,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         equation=ratio == 1,
         update=m.mean_utility - log(ratio),
         latex=r"s_{jt} = \sum_i w_i B_{it} \exp(v_{ijt} - \delta_{it})",
-        source="(10)",
+        source="(10), (11)",
         meaning="Each product's predicted share is its observed share.",
     )
 

@@ -24,13 +24,20 @@ class Market:
         panel, terms = model.panel, model.random_terms
         self.region = Index("region", panel.regions.labels)
         self.period = Index(
-            "period", panel.markets.labels, within=self.region, groups=panel.regions.codes, outer=True
+            "period",
+            panel.markets.labels,
+            within=self.region,
+            groups=panel.regions.codes,
+            outer=True,
         )
         self.consumer = Index("consumer", model.population.weights.shape[1])
         #: The nodes in the good held. An owner who never buys again needs only one.
-        self.holding = Index("holding", model.holding_nodes if model.repurchase else 1)
+        self.holding = Index("holding", model.holding_count)
         #: The nodes in the inclusive value, and in the shock to it.
-        self.state, self.shock = Index("state", model.value_nodes), Index("shock", model.shock_nodes)
+        self.state, self.shock = (
+            Index("state", model.value_nodes),
+            Index("shock", model.shock_nodes),
+        )
         self.next_state = self.state.alias("next_state")
         self.product = product = Index(
             "product", panel.table.frame.index, within=self.period, groups=panel.markets.codes
@@ -39,7 +46,10 @@ class Market:
         self.weight = consumers.weight
 
         weights, nodes = gauss_hermite(model.shock_nodes)
-        self.shock_weight, self.shock_size = data(weights, self.shock), data(nodes[:, 0], self.shock)
+        self.shock_weight, self.shock_size = (
+            data(weights, self.shock),
+            data(nodes[:, 0], self.shock),
+        )
         self.shares = data(panel.shares, product)
         #: The share of all households that buy in a period.
         self.sales = data(panel.total(panel.shares), self.period)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -15,7 +15,9 @@ from equicon.estimation.model import Simulated
 from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
 from equicon.models.demand.products import Equations
+from equicon.models.gowrisankaran_rysman.approximation import check_approximation
 from equicon.models.gowrisankaran_rysman.equations import equations
+from equicon.models.gowrisankaran_rysman.simulation import simulate
 from equicon.program import Array, Parameter
 
 # At the default start the mean price costs this much utility beyond the log number of products.
@@ -32,11 +34,12 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         repurchase: Whether an owner may replace a good that still works.
         breakdown: The chance each period that the good held dies.
         initial_ownership: The share of households that own the good in the first period.
-        holding_nodes: The number of nodes in the utility of the good held.
+        holding_nodes: The number of nodes in the utility of the good held. By default from 6 to
+            20, by how widely the products differ.
         value_nodes: The number of nodes in the inclusive value.
         shock_nodes: The number of nodes in the shock to the inclusive value.
         value_reach: How far the nodes reach above the largest inclusive value, in its standard
-            deviations. They reach a third as far below the smallest.
+            deviations. They reach a sixth as far below the smallest.
         refinements: How often the nodes may be made finer if the approximation matters.
     """
 
@@ -49,10 +52,10 @@ class GowrisankaranRysman(RandomCoefficientsModel):
     repurchase: bool = True
     breakdown: float = 0.0
     initial_ownership: float = 0.0
-    holding_nodes: int = 8
-    value_nodes: int = 10
+    holding_nodes: int | None = None
+    value_nodes: int = 12
     shock_nodes: int = 5
-    value_reach: float = 3.0
+    value_reach: float = 8.0
     refinements: int = 1
 
     def equations(self) -> Equations:
@@ -88,10 +91,19 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         diluted = np.minimum(1, np.roll(size, 1) / size)
         return np.where(np.diff(regions, prepend=-1), 0.0, (1 - self.breakdown) * diluted)
 
+    @cached_property
+    def holding_count(self) -> int:
+        """The number of nodes in the good held. It does not depend on the start."""
+        if not self.repurchase:
+            return 1
+        safe = self.price_parameter.safe or 0.0
+        spread = np.std(np.log(self.panel.shares) - safe * self.price_term.matrix[:, 0])
+        return self.holding_nodes or int(np.clip(round(4.5 + 1.6 * spread), 6, 20))
+
     @property
     def value_margins(self) -> tuple[float, float]:
         """How far the nodes reach below and above the inclusive values."""
-        return self.value_reach / 3, self.value_reach
+        return self.value_reach / 6, self.value_reach
 
     @property
     def start_premium(self) -> Array:
@@ -111,7 +123,8 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         fraction(self.breakdown, "'breakdown'")
         fraction(self.initial_ownership, "'initial_ownership'")
         for name, least in _LEAST.items():
-            at_least(getattr(self, name), least, f"'{name}'")
+            if (value := getattr(self, name)) is not None:
+                at_least(value, least, f"'{name}'")
         if not 0 < self.value_reach < np.inf:
             raise InputError(f"'value_reach' is {self.value_reach}, but must be positive.")
         if not self.price_term.names:
@@ -140,10 +153,26 @@ class GowrisankaranRysman(RandomCoefficientsModel):
                 )
 
     def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
-        return super()._estimate(run, values)
+        estimate = super()._estimate(run, values)
+        if not estimate.solution.converged:
+            return estimate
+        finer = self.on_same_data(
+            holding_nodes=max(3, self.holding_count * 3 // 2),
+            value_nodes=self.value_nodes * 3 // 2,
+            shock_nodes=self.shock_nodes + 2,
+            value_reach=self.value_reach * 1.5,
+            refinements=max(self.refinements - 1, 0),
+        )
+        checked, matters = check_approximation(self, finer, run, estimate)
+        if not (matters and self.refinements):
+            return checked
+        refined = finer._estimate(run, estimate.solution.system.unpack(estimate.solution.x))
+        if not refined.solution.converged:
+            return checked
+        return replace(refined, model=refined.model or finer)
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
-        raise NotImplementedError
+        return simulate(self, simulation)
 
 
 _LEAST = {"holding_nodes": 3, "value_nodes": 3, "shock_nodes": 2, "refinements": 0}

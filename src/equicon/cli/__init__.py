@@ -1,0 +1,35 @@
+"""The `equicon` command. Its modules import the rest of the package only when a command runs."""
+
+from __future__ import annotations
+
+import sys
+
+import typer
+
+from equicon.cli import analyze, estimate, files
+from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory
+from equicon.errors import EquiconError
+
+app = typer.Typer(
+    help="Estimate structural demand models by MPEC, and compare with the nested fixed point.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command("list")(files.list_bundled)
+app.command()(files.init)
+app.command()(estimate.estimate)
+app.command()(estimate.compare)
+app.command()(files.simulate)
+app.command()(analyze.analyze)
+
+
+def main() -> None:
+    """Run the command line."""
+    keep_freed_memory()
+    try:
+        app(prog_name="equicon")
+    except EquiconError as error:
+        complain(f"Error: {error}")
+        sys.exit(BAD_INPUT)

@@ -1,0 +1,60 @@
+"""The arguments and options that several commands share."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+    from equicon.solvers import Profile
+
+Spec = Annotated[str, Argument(metavar="SPEC", help="A TOML file, or the name of a bundled spec.")]
+RunFolder = Annotated[Path, Argument(metavar="RUN_DIR", help="A run saved with --out.")]
+Method = Annotated[str, Option(help="mpec, nfxp, or paper for the paper's own algorithm.")]
+Set = Annotated[
+    list[str] | None,
+    Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Override a key of the spec, dotted for tables; solver.KEY one of the profile.",
+    ),
+]
+Solver = Annotated[str | None, Option(metavar="NAME_OR_FILE", help="A solver profile.")]
+InnerTolerance = Annotated[
+    float | None, Option(help="The inner loop's tolerance, for the methods nfxp and paper.")
+]
+Out = Annotated[Path | None, Option(metavar="DIR", help="Save the output in this folder.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Write over earlier output.")]
+Json = Annotated[bool, Option("--json", help="Print only JSON on standard output.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+
+
+def spec_and_profile(
+    spec: str,
+    assignments: list[str] | None,
+    solver: str | None = None,
+    inner_tolerance: float | None = None,
+) -> tuple[dict[str, Any], Profile]:
+    """The spec's keys and the solver profile, each with its share of the `--set` options."""
+    from equicon.data.settings import checked, merged, parse_assignments
+    from equicon.solvers import load_profile
+    from equicon.specs import read_spec
+
+    changes = parse_assignments(assignments or [])
+    tuning = checked(changes.pop("solver", {}), dict, "--set solver")
+    if inner_tolerance is not None:
+        tolerance = {"inner_tolerance": inner_tolerance}
+        tuning = merged(tuning, {"nfxp": tolerance, "paper": tolerance})
+    return read_spec(spec, changes), load_profile(solver, tuning)
+
+
+def saved_fit(folder: Path) -> Fit:
+    """The fit in a folder; of a comparison, the better one."""
+    from equicon.estimation.comparison import Comparison
+    from equicon.specs import load
+
+    run = load(folder)
+    return run.best if isinstance(run, Comparison) else run

@@ -1,0 +1,83 @@
+"""A simulated camcorder market: models come and go, get better, and fall in price."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least
+from equicon.estimation.model import Simulated
+from equicon.models.demand.simulation import true_shares, true_values
+
+if TYPE_CHECKING:
+    from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
+
+# Default true values: those of the characteristics in lifetime utility, and those of the price.
+_LASTING = {"constant": 5.0, "x1": 1.0, "x2": 0.5, "sigma[constant]": 2.0, "sigma[x1]": 0.4}
+_ONE_OFF = {"log(prices)": -2.5, "sigma[log(prices)]": 0.2}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table."""
+
+    periods: int = 60
+    #: The number of products on sale in the last period. It starts at half of that.
+    products: int = 40
+    regions: int = 1
+    firms: int = 8
+    #: The standard deviation of unobserved quality, in lifetime utility.
+    xi_sd: float = 0.05
+    #: The growth of the market in a period.
+    growth: float = 0.0
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: GowrisankaranRysman, table: Mapping[str, Any]) -> Simulated:
+    """Products, with the shares that the model's consumers give them."""
+    design = from_table(Design, table, "simulation")
+    for name, least in (("periods", 4), ("products", 2), ("regions", 1), ("firms", 1), ("seed", 0)):
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    random = np.random.default_rng(design.seed)
+    regions = [_region(design, random).assign(market_ids=r + 1) for r in range(design.regions)]
+    frame = pd.concat(regions, ignore_index=True)
+    xi = frame.pop("xi").to_numpy()
+    if design.regions == 1:
+        frame = frame.drop(columns="market_ids")
+    rule = "halton" if model.integration == "importance" else model.integration
+    blank = model.replace(products=frame, simulation=None, columns={}, integration=rule)
+    defaults = _ONE_OFF | {name: value * blank.outcome_scale for name, value in _LASTING.items()}
+    truth = true_values(blank, design.truth, defaults)
+    shares = true_shares(blank, truth, xi * blank.outcome_scale)
+    return Simulated({"products": frame.assign(shares=shares)}, truth)
+
+
+def _region(design: Design, random: np.random.Generator) -> pd.DataFrame:
+    on_sale: list[tuple[int, int, float, float]] = []
+    rows, launched = [], 0
+    for month in range(design.periods):
+        progress = month / design.periods
+        on_sale = [product for product in on_sale if random.random() > 1 / 12]
+        while len(on_sale) < max(2, design.products * (1 + progress) / 2):
+            launched += 1
+            traits = random.normal(progress, 0.6), float(random.random() < 0.2 + 0.4 * progress)
+            on_sale.append((launched, int(random.integers(design.firms)) + 1, *traits))
+        rows += [(month + 1, *product) for product in on_sale]
+    frame = pd.DataFrame(rows, columns=["period_ids", "product_ids", "firm_ids", "x1", "x2"])
+    period = frame["period_ids"].to_numpy() - 1
+    time, x1, x2 = period / design.periods, frame["x1"].to_numpy(), frame["x2"].to_numpy()
+    cost, xi = random.standard_normal((2, len(frame)))
+    common = 0.06 * random.standard_normal(design.periods)[period]
+    expected = 0.2 * cost + 0.25 * x1 + 0.1 * x2 + common - 0.9 * time
+    xi = design.xi_sd * xi
+    frame = frame.assign(prices=650 * np.exp(expected + 0.2 * xi), shares=1e-9, xi=xi)
+    if design.growth:
+        frame["market_size"] = 1e8 * (1 + design.growth) ** period
+    instruments = [cost, expected**2, expected * x1, x1**2, expected * time, time, time**2, common]
+    return frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
