@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -15,6 +16,8 @@ from uuid import uuid4
 import numpy as np
 
 from equicon.errors import InputError
+
+_OVERWRITE = "or ask to write over it with --overwrite (overwrite=True in Python)."
 
 
 def plain(value: Any) -> Any:
@@ -38,14 +41,22 @@ def to_json(value: Any, indent: int | None = 2) -> str:
 def check_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Raise unless output may be written there. Call it before any long work."""
     path = Path(folder)
-    blocker = next(part for part in (path, *path.absolute().parents) if part.exists())
-    if not blocker.is_dir():
-        raise InputError(f"{blocker} is a file. Name a folder for the output.")
-    if not overwrite and path.exists() and any(path.iterdir()):
-        raise InputError(
-            f"{path} is not empty. Name a new folder, or ask to write over it with --overwrite "
-            "(overwrite=True in Python)."
-        )
+    with _writing(path):
+        _check_writable(path)
+        if not overwrite and path.exists() and any(path.iterdir()):
+            raise InputError(f"{path} is not empty. Name a new folder, {_OVERWRITE}")
+    return path
+
+
+def check_file(file: str | PathLike[str], *, overwrite: bool = False) -> Path:
+    """Raise unless a file may be written there. Call it before any long work."""
+    path = Path(file)
+    with _writing(path):
+        _check_writable(path.parent)
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name a file for the output.")
+        if not overwrite and path.exists():
+            raise InputError(f"{path} exists already. Name a new file, {_OVERWRITE}")
     return path
 
 
@@ -53,21 +64,76 @@ def check_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Pat
 def new_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
     """A scratch folder whose contents move to `folder` once all are written.
 
-    Overwriting replaces what has the same name and leaves other files alone.
+    Overwriting replaces the files that have the same names and leaves all others alone.
     """
     path = check_folder(folder, overwrite=overwrite).absolute()
-    scratch = (path if path.exists() else path.parent) / f".equicon-{uuid4().hex}"
+    with _writing(Path(folder)), _scratch(path if path.exists() else path.parent) as scratch:
+        (written := scratch / "new").mkdir()
+        yield written
+        # Another process may have written there in the meantime.
+        check_folder(folder, overwrite=overwrite)
+        if path.exists():
+            _merge(written, path, scratch)
+        else:
+            written.rename(path)
+
+
+@contextmanager
+def new_file(file: str | PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+    """A scratch path with the file's name, which takes the file's place once it is written."""
+    path = check_file(file, overwrite=overwrite)
+    with _writing(path), _scratch(path.parent) as scratch:
+        yield scratch / path.name
+        (scratch / path.name).replace(check_file(file, overwrite=overwrite))
+
+
+def _merge(written: Path, folder: Path, aside: Path) -> None:
+    """Move files into a folder, all or none.
+
+    The old ones go first, so that not even a power cut leaves a mixture of two runs.
+    """
+    names = [file.relative_to(written) for file in sorted(written.rglob("*")) if file.is_file()]
+    for name in names:
+        check_file(folder / name, overwrite=True)
+    old = [folder / name for name in names if os.path.lexists(folder / name)]
+    moves = [(file, aside / str(at)) for at, file in enumerate(old)]
+    moves += [(written / name, folder / name) for name in names]
+    done: list[tuple[Path, Path]] = []
     try:
-        scratch.mkdir(parents=True)
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            done.append((source, target))
+            source.replace(target)
+    except BaseException:
+        for source, target in reversed(done):
+            if not os.path.lexists(source):
+                target.replace(source)
+        raise
+
+
+def _check_writable(folder: Path) -> None:
+    nearest = next(part for part in (folder, *folder.absolute().parents) if part.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file. Name a folder for the output.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"{nearest}: you may not write there. Name another place for the output.")
+
+
+@contextmanager
+def _scratch(parent: Path) -> Iterator[Path]:
+    """A hidden folder beside the output, since only a move within one disk is atomic."""
+    scratch = parent / f".equicon-{uuid4().hex}"
+    scratch.mkdir(parents=True)
+    try:
         yield scratch
-        if not path.exists():
-            scratch.rename(path)
-            return
-        for entry in list(scratch.iterdir()):
-            if (target := path / entry.name).is_dir():
-                target.rename(scratch / uuid4().hex)
-            entry.replace(target)
-    except OSError as error:
-        raise InputError(f"{folder}: cannot be written ({error.strerror}).") from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"{path}: cannot be written ({reason}). Name another place.") from None
