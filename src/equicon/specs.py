@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import fields
+from functools import partial
 from importlib import import_module
 from os import PathLike
 from pathlib import Path
@@ -15,6 +15,7 @@ from equicon.errors import InputError
 from equicon.estimation.comparison import Comparison
 from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
+from equicon.estimation.origin import SOURCE_KEY, read_source, split_reference, user_class
 from equicon.estimation.saved import read_run
 
 #: Each spec's `model`, with its class, which lives in the sub-package of the same name, and the
@@ -30,14 +31,17 @@ MODELS = {
 }
 
 
-def from_spec(spec: str | PathLike[str], **changes: Any) -> Model:
-    """The model of a TOML file or of a bundled spec. `changes` override its keys."""
-    return build_model(read_spec(spec, changes))
+def from_spec(spec: str | PathLike[str], *, trust: bool = False, **changes: Any) -> Model:
+    """The model of a TOML file or of a bundled spec. `changes` override its keys.
+
+    A spec may name a class in a Python file, which is run only with `trust`.
+    """
+    return build_model(read_spec(spec, changes, trust=trust))
 
 
-def load(folder: str | PathLike[str]) -> Fit | Comparison:
-    """A saved fit or comparison."""
-    return read_run(Path(folder), build_model)
+def load(folder: str | PathLike[str], *, trust: bool = False) -> Fit | Comparison:
+    """A saved fit or comparison. The code of a user's own model is run only with `trust`."""
+    return read_run(Path(folder), partial(build_model, trust=trust))
 
 
 def locate_spec(spec: str | PathLike[str]) -> Path:
@@ -46,12 +50,17 @@ def locate_spec(spec: str | PathLike[str]) -> Path:
     return locate("models", MODELS[str(spec)][1] if is_model else spec)
 
 
-def read_spec(spec: str | PathLike[str], changes: Mapping[str, Any]) -> dict[str, Any]:
+def read_spec(
+    spec: str | PathLike[str], changes: Mapping[str, Any], *, trust: bool = False
+) -> dict[str, Any]:
     """A spec's keys, with its files found beside it and `changes` laid over it."""
     path = locate_spec(spec)
     keys = read_toml(path)
     try:
-        kind = model_class(merged(keys, changes))
+        given = merged(keys, changes)
+        if SOURCE_KEY not in given and (own := split_reference(given.get("model"))):
+            keys[SOURCE_KEY] = read_source(path.parent / own[0], trust=trust)
+        kind = model_class(merged(keys, changes), trust=trust, folder=path.parent)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     for key in kind.table_keys:
@@ -60,22 +69,32 @@ def read_spec(spec: str | PathLike[str], changes: Mapping[str, Any]) -> dict[str
         # A file named on the command line is looked for beside the spec, and then from here.
         if isinstance(name := changes.get(key), str) and (path.parent / name).is_file():
             changes = {**changes, key: path.parent / name}
-    if kind.table_keys[0] in changes:
+    if any(key in changes for key in kind.table_keys[:1]):
         keys.pop("simulation", None)
     return merged(keys, changes)
 
 
-def build_model(keys: Mapping[str, Any]) -> Model:
+def build_model(keys: Mapping[str, Any], *, trust: bool = False) -> Model:
     """The model that some keys describe."""
-    return model_class(keys)(**{key: value for key, value in keys.items() if key != "model"})
+    arguments = {key: value for key, value in keys.items() if key not in ("model", SOURCE_KEY)}
+    return model_class(keys, trust=trust)(**arguments)
 
 
-def model_class(keys: Mapping[str, Any]) -> type[Model]:
+def model_class(
+    keys: Mapping[str, Any], *, trust: bool = False, folder: Path | None = None
+) -> type[Model]:
     """The class that the key `model` names, provided that it knows all the other keys."""
     if "model" not in keys:
         raise InputError(f"the key 'model' is missing. Choose from: {', '.join(MODELS)}.")
-    name = checked(keys["model"], str, "'model'", choices=MODELS)
-    module = import_module(f"equicon.models.{name.replace('-', '_')}")
-    kind: type[Model] = getattr(module, MODELS[name][0])
-    reject_unknown(keys, ["model", *(entry.name for entry in fields(kind))], f"a key of '{name}'")
+    name, naming = checked(keys["model"], str, "'model'"), ["model"]
+    if own := split_reference(name):
+        source = checked(keys.get(SOURCE_KEY, ""), str, f"'{SOURCE_KEY}'")
+        kind: type[Model] = user_class(*own, source, trust=trust, folder=folder)
+        naming.append(SOURCE_KEY)
+    elif name.endswith(".py"):
+        raise InputError(f"'model' must name the class too, as in \"{name}:MyModel\".")
+    else:
+        checked(name, str, "'model'", choices=MODELS)
+        kind = getattr(import_module(f"equicon.models.{name.replace('-', '_')}"), MODELS[name][0])
+    reject_unknown(keys, [*naming, *kind.key_names()], f"a key of '{name}'")
     return kind

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
+from functools import cached_property, wraps
+from inspect import get_annotations
 from typing import Any, ClassVar, NamedTuple, Self
+from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,7 @@ from equicon.estimation.analysis import Analyses
 from equicon.estimation.comparison import Comparison, compared
 from equicon.estimation.diagnostics import make_fit
 from equicon.estimation.fit import Fit, Interrupted
+from equicon.estimation.origin import origin_keys, remember
 from equicon.estimation.parameters import ParameterSettings
 from equicon.estimation.progress import progress_line
 from equicon.estimation.run import Estimate, Run
@@ -58,11 +61,37 @@ class Model(ABC):
     bounds: Mapping[str, Any] = field(default_factory=dict)
     simulation: Mapping[str, Any] | None = None
 
+    def __init_subclass__(cls) -> None:
+        if cls.__module__.startswith("equicon."):
+            return
+        remember(cls)
+        for name in vars(cls).keys() - get_annotations(cls):
+            if any(name == entry.name for entry in fields(cls)):
+                raise InputError(f"{cls.__name__}: annotate the key, as in `{name}: type = ...`.")
+        cls.key = vars(cls).get("key", cls.__name__)
+        for name in ("program", "algebraic_program"):
+            setattr(cls, name, _extending(getattr(cls, name)))
+
+    def __new__(cls, *_: Any, **__: Any) -> Self:
+        cls.key_names()
+        return super().__new__(cls)
+
+    @classmethod
+    def key_names(cls) -> list[str]:
+        """The keyword arguments. A subclass's annotated attributes are among them, undecorated."""
+        # This waits until now because a class cannot be made a frozen dataclass twice.
+        for kind in reversed(cls.__mro__):
+            if issubclass(kind, Model) and "__dataclass_fields__" not in vars(kind):
+                dataclass(frozen=True, eq=False, repr=False, kw_only=True)(kind)
+        return [entry.name for entry in fields(cls)]
+
     def __post_init__(self) -> None:
         check_fields(self)
-        main = self.table_keys[0]
-        if (getattr(self, main) is None) == (self.simulation is None):
-            raise InputError(f"Give either '{main}', which is the data, or a [simulation] table.")
+        for main in self.table_keys[:1]:
+            if (getattr(self, main) is None) == (self.simulation is None):
+                raise InputError(
+                    f"Give either '{main}', which is the data, or a [simulation] table."
+                )
         with one_blas_thread():
             self._check()
 
@@ -116,7 +145,7 @@ class Model(ABC):
         data = (*self.table_keys, "columns", "simulation")
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         given = {k: v for k, v in values.items() if k not in data and v is not None and v != {}}
-        return {"model": self.key, **given}
+        return {"model": self.key, **given, **origin_keys(type(self))}
 
     @cached_property
     def tables(self) -> dict[str, Table]:
@@ -150,6 +179,9 @@ class Model(ABC):
         """The model on one bootstrap sample of its data, given its converged fit."""
         raise InputError(f"The model '{self.key}' has no way to resample its data.")
 
+    def extend(self, program: Program) -> None:  # noqa: B027
+        """Override this to add to a finished program, with `require` and `add_moment`."""
+
     def algebraic_program(self, state: Mapping[str, Array] | None = None) -> Program:
         """The program with no `external` function in it, smoothed if need be, for export."""
         return self.program(state)
@@ -177,3 +209,20 @@ class Model(ABC):
     def __repr__(self) -> str:
         sizes = ", ".join(f"{key}: {len(table):,} rows" for key, table in self.tables.items())
         return f"<{type(self).__name__} ({sizes})>"
+
+
+_EXTENDED: WeakSet[Program] = WeakSet()
+
+
+def _extending(write: Callable[..., Program]) -> Callable[..., Program]:
+    """A way to write a program, followed by the model's `extend`, once however they nest."""
+
+    @wraps(write)
+    def extended(model: Model, *arguments: Any, **keywords: Any) -> Program:
+        program = write(model, *arguments, **keywords)
+        if program not in _EXTENDED:
+            _EXTENDED.add(program)
+            model.extend(program)
+        return program
+
+    return extended

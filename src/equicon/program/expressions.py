@@ -54,6 +54,12 @@ class Expression:
     def __eq__(self, other: Operand) -> Equation:  # type: ignore[override]
         return Equation(self, as_expression(other))
 
+    def __ge__(self, other: Operand) -> Inequality:
+        return Inequality(self, as_expression(other))
+
+    def __le__(self, other: Operand) -> Inequality:
+        return Inequality(as_expression(other), self)
+
     def __bool__(self) -> bool:
         raise InputError("An expression has no value while the model is being written.")
 
@@ -136,6 +142,17 @@ class Equation:
         raise InputError("An equation is neither true nor false: pass it to `constrain`.")
 
 
+@dataclass(frozen=True, eq=False)
+class Inequality:
+    """What `left >= right` gives."""
+
+    left: Expression
+    right: Expression
+
+    def __bool__(self) -> bool:
+        raise InputError("An inequality is neither true nor false: pass each one to `require`.")
+
+
 class Data(Expression):
     """Known numbers."""
 
@@ -169,9 +186,7 @@ class Variable(Reference):
 
     def label(self, position: int) -> str:
         """The index labels of one element, for messages."""
-        elements = np.unravel_index(position, self.shape)
-        pairs = zip(self.over, elements, strict=True)
-        return ", ".join(f"{index.name} {index.labels[int(at)]}" for index, at in pairs)
+        return element_label(self.over, position)
 
 
 class Elementwise(Expression):
@@ -216,6 +231,13 @@ class Call(Expression):
         self.over, self.creates = frozenset(over), with_parents(creates)
         inherited = frozenset().union(*(argument.indices for argument in arguments))
         self.indices = (inherited - self.over) | self.creates
+
+
+def element_label(over: Sequence[Index], position: int) -> str:
+    """The index labels of one element of a flat array over some index sets."""
+    elements = np.unravel_index(position, [len(index) for index in over]) if over else ()
+    pairs = zip(over, elements, strict=True)
+    return ", ".join(f"{index.name} {index.labels[int(at)]}" for index, at in pairs)
 
 
 def data(values: ArrayLike, over: Over = ()) -> Data:

@@ -2,16 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, log2
+from typing import NamedTuple
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from equicon.errors import InputError
-from equicon.program.expressions import Equation, Expression, Variable, data
+from equicon.errors import InputError, suggest
+from equicon.program.expressions import (
+    Data,
+    Equation,
+    Expression,
+    Inequality,
+    Reference,
+    Variable,
+    as_expression,
+    data,
+)
 from equicon.program.functions import LogSumExp, exp
 from equicon.program.indices import Index, Over, as_indices, describe, innermost
+from equicon.program.statistics import Likelihood, MomentConditions, OutsideMoment
+from equicon.program.tensor import Array, Tensor
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,10 @@ class Parameter:
     fixed: bool = False
     scale: float = 1.0
     safe: float | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < self.scale < inf:
+            raise InputError(f"Parameter '{self.name}': `scale` must be positive and finite.")
 
     @property
     def unit(self) -> float:
@@ -53,32 +70,71 @@ class Block:
     meaning: str
 
 
+class Restriction(NamedTuple):
+    """Bounds on an unknown. They bind the estimates, and are no part of the equilibrium."""
+
+    name: str
+    unknown: Variable
+    lower: Array | float
+    upper: Array | float
+
+
 class Program:
     """An equilibrium-constrained program, written once for every method.
 
     Blocks are swept in the order in which they are added, so add each after those it reads.
+
+    Args:
+        adjust: Applied to each parameter as it is added, to lay the user's settings over it.
+        weights: A root of the weighting matrix of `match_moments`; by default the identity.
     """
 
-    def __init__(self) -> None:
+    def __init__(
+        self, adjust: Callable[[Parameter], Parameter] | None = None, weights: Array | None = None
+    ) -> None:
+        self.weights = weights
+        self._adjust = adjust or (lambda parameter: parameter)
         self.declared: dict[Variable, tuple[Parameter, ...]] = {}
         self.unknowns: list[Variable] = []
         self.blocks: list[Block] = []
         self.objective: Expression | None = None
         #: The terms of an objective that is a sum of squares.
         self.residuals: tuple[Expression, ...] = ()
+        #: The terms of an objective that is a negative log-likelihood.
+        self.likelihood: Likelihood | None = None
+        self.conditions: MomentConditions | None = None
+        self.outside_moments: list[OutsideMoment] = []
+        self.restrictions: list[Restriction] = []
         self.objective_latex = ""
         #: Expressions that simulations and analyses read by name.
         self.outputs: dict[str, Expression] = {}
         #: What a reader should know of the program as a whole, such as that it is smoothed.
         self.notes: list[str] = []
 
+    def __getitem__(self, name: str) -> Expression:
+        """The parameter, output or unknown of that name."""
+        known: dict[str, Expression] = {u.name: u for u in self.unknowns} | self.outputs
+        for variable, group in self.declared.items():
+            for at, parameter in enumerate(group):
+                element = Reference(variable, Tensor.scalar(at), Tensor.scalar(True), ())
+                known[parameter.name] = element * parameter.unit
+        if name not in known:
+            raise InputError(
+                f"The program has no parameter, output or unknown '{name}'. {suggest(name, known)} "
+                "A linear parameter is in the program only if it has [bounds], which may be "
+                "[-inf, inf]."
+            )
+        return known[name]
+
     def parameter(self, parameter: Parameter) -> Expression:
         """Add one parameter."""
+        parameter = self._adjust(parameter)
         variable = Variable(parameter.name, (), parameter.start / parameter.unit)
         return self._declare(variable, [parameter]) * parameter.unit
 
     def parameters(self, parameters: Sequence[Parameter], *, over: Index) -> Expression:
         """Add one parameter for each element of an index set."""
+        parameters = [self._adjust(parameter) for parameter in parameters]
         variable = Variable(over.name, (over,), [p.start / p.unit for p in parameters])
         return self._declare(variable, parameters) * data([p.unit for p in parameters], over)
 
@@ -154,17 +210,85 @@ class Program:
         )
         return unknown
 
+    def require(
+        self, name: str, condition: Equation | Inequality, *, latex: str = "", meaning: str = ""
+    ) -> None:
+        """Restrict the estimates by `left >= right`, `left <= right` or `left == right`.
+
+        The sides may hold parameters and unknowns, over any index sets. Their difference becomes
+        an unknown with bounds, so the equilibrium keeps one equation for each unknown.
+        """
+        if not isinstance(condition, Equation | Inequality):
+            raise InputError(f"Restriction '{name}': compare two expressions with >=, <= or ==.")
+        equal = isinstance(condition, Equation)
+        meaning = (
+            meaning or f"A restriction: this must {'be zero' if equal else 'not be negative'}."
+        )
+        slack = self.define(name, condition.left - condition.right, latex=latex, meaning=meaning)
+        self.restrictions.append(Restriction(name, slack, 0.0, 0.0 if equal else inf))
+
+    def add_moment(self, name: str, value: Expression, *, variance: float, latex: str = "") -> None:
+        """Add to the objective a moment from outside the data: `value` is zero but for an error.
+
+        A sum of squares gains value² / variance, and a negative log-likelihood half of that.
+        """
+        if self.objective is None or not (self.residuals or self.likelihood):
+            raise InputError(f"Moment '{name}': first set a likelihood or a sum of squares.")
+        if value.indices or not 0 < variance < inf:
+            raise InputError(f"Moment '{name}' must be one number, with a positive variance.")
+        meaning = "A moment from outside the data, in standard deviations."
+        error = self.define(name, value / variance**0.5, latex=latex, meaning=meaning)
+        self.outside_moments.append(OutsideMoment(name, value, variance))
+        self.objective += error**2 if self.residuals else error**2 / 2
+        self.residuals += (error,) if self.residuals else ()
+
     def minimize(self, objective: Expression, *, latex: str = "") -> None:
         """Set the objective, a single number."""
         if objective.indices:
             raise InputError(f"The objective ranges over {describe(objective.indices)}: sum it.")
         self.objective, self.residuals, self.objective_latex = objective, (), latex
+        self.likelihood = self.conditions = None
 
     def minimize_squares(self, *residuals: Expression, latex: str = "") -> None:
         """Set the objective to a sum of squares, which lets NFXP take Gauss-Newton steps."""
         squares = [(residual**2).sum() for residual in residuals]
         self.minimize(sum(squares[1:], squares[0]), latex=latex)
         self.residuals = residuals
+
+    def maximize_likelihood(
+        self, log_probability: Expression, *, counts: Expression | float = 1.0, latex: str = ""
+    ) -> None:
+        """Set the objective to the negative log-likelihood.
+
+        Each element of `log_probability` is one independent observation, or `counts` equal ones.
+        """
+        weight = as_expression(counts)
+        if weight.indices - log_probability.indices:
+            raise InputError(
+                f"The counts range over {describe(weight.indices)}, but the log-likelihood over "
+                f"{describe(log_probability.indices)}."
+            )
+        if not isinstance(weight, Data) or not np.all(weight.tensor.array >= 0):
+            raise InputError("The counts of a likelihood must be data, and not negative.")
+        self.minimize(-(weight * log_probability).sum(), latex=latex)
+        self.likelihood = Likelihood(log_probability, weight)
+
+    def match_moments(
+        self, *contributions: Expression, over: Index, steps: int = 2, latex: str = "N g'Wg"
+    ) -> None:
+        """Set the objective to GMM's, for expressions with mean zero over independent observations.
+
+        Each element of a contribution's other index sets is a moment of its own.
+        """
+        conditions = MomentConditions(contributions, over, steps)
+        moments = self.define(
+            "moments",
+            conditions.weighted(self.weights),
+            latex=r"m = \sqrt{N} W^{1/2} g",
+            meaning="The weighted means of the moment conditions.",
+        )
+        self.minimize_squares(moments, latex=latex)
+        self.conditions = conditions
 
     def _declare(self, variable: Variable, parameters: Sequence[Parameter]) -> Variable:
         names = [known.name for group in self.declared.values() for known in group]
@@ -178,6 +302,8 @@ class Program:
     def _check_block(
         self, name: str, unknown: Variable, equation: Equation, update: Expression | None
     ) -> None:
+        if isinstance(equation, Inequality):
+            raise InputError(f"Block '{name}': an inequality determines nothing. Use `require`.")
         if not isinstance(equation, Equation):
             raise InputError(f"Block '{name}': write the equation as `left == right`.")
         if not any(unknown is known for known in self.unknowns):
@@ -188,7 +314,7 @@ class Program:
             if block.unknown is unknown:
                 raise InputError(
                     f"Blocks '{block.name}' and '{name}' both determine '{unknown.name}'. "
-                    "Each unknown needs exactly one block."
+                    "Each unknown needs exactly one block; a further condition goes in `require`."
                 )
         indices = equation.left.indices | equation.right.indices
         if indices != unknown.indices or (update is not None and update.indices - indices):

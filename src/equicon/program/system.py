@@ -189,6 +189,19 @@ class System:
         flat = shape.flatten(slope, (direction_axis(len(directions)),))
         return flat.reshape(len(directions), *shape.shape)
 
+    def scores(self, x: Array, directions: Array) -> Array:
+        """A likelihood's scores along each direction, in rows whose outer product is BHHH's."""
+        likelihood = self.program.likelihood
+        assert likelihood is not None
+        over = innermost(likelihood.terms.indices)
+        counts = self.evaluate(likelihood.counts, x, over).ravel()
+        slopes = self.differentiate(likelihood.terms, x, directions, over).reshape(-1, len(counts))
+        outside = (
+            self.differentiate(moment.value, x, directions) / moment.variance**0.5
+            for moment in self.program.outside_moments
+        )
+        return np.vstack([(slopes * np.sqrt(counts)).T[counts > 0], *outside])
+
     def _prepare(
         self, expression: Expression, x: Array, over: Over | None
     ) -> tuple[Point, Node, Layout]:
