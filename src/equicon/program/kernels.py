@@ -5,7 +5,8 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from itertools import count
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
@@ -63,6 +64,7 @@ _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
     casadi.OP_TWICE: lambda x: 2.0 * x,
     casadi.OP_INV: lambda x: 1.0 / x,
 }
+_COSTLY = {casadi.OP_EXP, casadi.OP_LOG, casadi.OP_ERF, casadi.OP_ASINH, casadi.OP_TANH}
 
 
 class Kernel:
@@ -72,6 +74,9 @@ class Kernel:
         # 1 and 1.0 are equal as cache keys, but one is an input and the other a constant.
         self._key = (formula, repr(formula))
         self._axes = axes
+        # The costly results of the last run, and its inputs: derivatives need the same ones.
+        self._inputs: list[Array] = []
+        self._known: dict[int, Array] = {}
 
     def value(self, inputs: Sequence[Tensor]) -> Tensor:
         """The formula's value."""
@@ -94,39 +99,67 @@ class Kernel:
         self, inputs: Sequence[Tensor], active: tuple[int, ...], order: int
     ) -> dict[tuple[int, ...], Tensor]:
         tape = _tape(self._key, len(inputs), active, order)
-        results = tape.run([tensor.aligned(self._axes) for tensor in inputs])
+        arrays = [tensor.array for tensor in inputs]
+        if len(arrays) != len(self._inputs) or any(map(operator.is_not, arrays, self._inputs)):
+            self._inputs, self._known = arrays, {}
+        results = tape.run([tensor.aligned(self._axes) for tensor in inputs], self._known)
         return {wrt: Tensor.trimmed(array, self._axes) for wrt, array in results.items()}
+
+
+class _Step(NamedTuple):
+    code: int
+    #: The steps whose results it reads; for an input, that input's position.
+    sources: tuple[int, ...]
+    constant: float | None
+
+
+# Every distinct step of any tape, numbered, so that tapes can tell what they have in common.
+_NUMBERS: dict[_Step, int] = {}
+_serials = count()
 
 
 class _Tape:
     """The instructions of a CasADi function of scalars, to be replayed on arrays."""
 
     def __init__(self, symbols: Any, outputs: dict[tuple[int, ...], Any]) -> None:
-        self._names = list(outputs)
         function = casadi.Function("kernel", [symbols], list(outputs.values()), {"cse": True})
-        self._steps = [
-            (
-                code := function.instruction_id(at),
-                function.instruction_input(at),
-                function.instruction_output(at)[0],
-                function.instruction_constant(at) if code == casadi.OP_CONST else None,
-            )
-            for at in range(function.n_instructions())
-        ]
-
-    def run(self, inputs: Sequence[Array]) -> dict[tuple[int, ...], Any]:
-        work: dict[int, Any] = {}
-        results = {}
-        for code, sources, target, constant in self._steps:
-            if constant is not None:
-                work[target] = constant
+        names, registers = list(outputs), dict[int, int]()
+        self._steps: dict[int, _Step] = {}
+        self._outputs: dict[tuple[int, ...], int] = {}
+        for at in range(function.n_instructions()):
+            code, sources = function.instruction_id(at), function.instruction_input(at)
+            target = function.instruction_output(at)[0]
+            if code == casadi.OP_OUTPUT:
+                self._outputs[names[target]] = registers[sources[0]]
+                continue
+            if code == casadi.OP_CONST:
+                step = _Step(code, (), function.instruction_constant(at))
             elif code == casadi.OP_INPUT:
-                work[target] = inputs[sources[1]]
-            elif code == casadi.OP_OUTPUT:
-                results[self._names[target]] = work[sources[0]]
+                step = _Step(code, (sources[1],), None)
             else:
-                work[target] = _INSTRUCTIONS[code](*[work[source] for source in sources])
-        return results
+                step = _Step(code, tuple(registers[source] for source in sources), None)
+            registers[target] = number = _NUMBERS.setdefault(step, next(_serials))
+            self._steps[number] = step
+
+    def run(self, inputs: Sequence[Array], known: dict[int, Array]) -> dict[tuple[int, ...], Any]:
+        """The outputs. Costly results are taken from `known`, and added to it."""
+        work: dict[int, Any] = dict(known)
+        return {name: self._result(at, inputs, work, known) for name, at in self._outputs.items()}
+
+    def _result(
+        self, number: int, inputs: Sequence[Array], work: dict[int, Any], known: dict[int, Array]
+    ) -> Any:
+        if number not in work:
+            code, sources, constant = self._steps[number]
+            if constant is not None:
+                return constant
+            if code == casadi.OP_INPUT:
+                return inputs[sources[0]]
+            operands = [self._result(source, inputs, work, known) for source in sources]
+            work[number] = _INSTRUCTIONS[code](*operands)
+            if code in _COSTLY:
+                known[number] = work[number]
+        return work[number]
 
 
 @lru_cache(maxsize=4096)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from equicon.program import Array
@@ -10,9 +12,13 @@ _MEMORY = 30
 
 
 class Anderson:
-    """Proposes the combination of past iterates whose combined change is smallest."""
+    """Proposes the combination of past iterates whose combined change is smallest.
 
-    def __init__(self, size: int) -> None:
+    `inverse` approximately turns a change into the distance to the fixed point.
+    """
+
+    def __init__(self, size: int, inverse: Callable[[Array], Array] | None = None) -> None:
+        self._inverse = inverse
         self._moves = np.empty((_MEMORY, size))
         self._differences = np.empty((_MEMORY, size))
         self._gram = np.empty((_MEMORY, _MEMORY))
@@ -35,17 +41,18 @@ class Anderson:
         self._last = image, change
         if np.abs(change).max() > self._trusted_below:
             self._count, self._last = 0, None
-        used = min(self._count, _MEMORY)
-        if not used:
             return image
-        gram = self._gram[:used, :used] + 1e-12 * np.eye(used)
-        weights = np.linalg.solve(gram, self._differences[:used] @ change)
-        return np.asarray(image - weights @ self._moves[:used])
+        if used := min(self._count, _MEMORY):
+            gram = self._gram[:used, :used] + 1e-12 * np.eye(used)
+            weights = np.linalg.solve(gram, self._differences[:used] @ change)
+            image = image - weights @ self._moves[:used]
+            change = change - weights @ self._differences[:used]
+        return image + self._inverse(change) - change if self._inverse else image
 
     def retreat(self) -> bool:
         """Forget the past after a bad proposal. False if plain steps are failing too."""
-        was_plain = self._count == 0
-        self._count, self._last = 0, None
+        was_plain = self._count == 0 and not self._inverse
+        self._count, self._last, self._inverse = 0, None, None
         self._trusted_below /= 3
         self._retreats += 1
         return not was_plain and self._retreats < 5

@@ -61,6 +61,8 @@ class Equilibrium:
             limit = self.monitor.sweeps + int(effort * settings.max_sweeps)
             sweeper.sweep()
             newton = self._may_use_newton and self.structure.is_direct(sweeper.point)
+            if not newton and sweeper.error > tolerance:
+                sweeper.calibrate()
             while sweeper.error > tolerance and self.monitor.sweeps < limit:
                 before = sweeper.error
                 if newton:
@@ -89,7 +91,8 @@ class Equilibrium:
         return Linearization(self.structure, point)
 
     def _accelerate(self, sweeper: Sweeper, tolerance: float, limit: int) -> None:
-        anderson = Anderson(len(sweeper.state))
+        learnt = self.structure.inverse if sweeper.mirrors_linear_sweep else None
+        anderson = Anderson(len(sweeper.state), learnt)
         best, progress = sweeper.save(), (sweeper.error, self.monitor.sweeps)
         while sweeper.error > tolerance and self.monitor.sweeps < limit:
             proposal = anderson.propose(sweeper.state, sweeper.change)

@@ -6,7 +6,8 @@ Z the equilibrium's tangents and p any solution of A p = c,
     x = p + Z (Z'HZ)^-1 Z'(b - Hp),      A'y = b - Hx,
 
 and the inertia that IPOPT asks for is that of Z'HZ. IPOPT lets a caller supply the four routines
-of its MA27 interface, and these are they. It checks every step against its own matrices.
+of its MA27 interface, and these are they. The parameters' part of a step, (Z'HZ)^-1 Z'(b - Hp), is
+in plain view here, so it can be kept within a trust region.
 """
 
 from __future__ import annotations
@@ -24,7 +25,8 @@ from equicon.program import Array, Parameter, Program, System, exp
 from equicon.solvers import ipopt
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.ipopt import Guard, view
-from equicon.solvers.nlp import Nlp, Request
+from equicon.solvers.nlp import STEP_TOLERANCE, Nlp, Request
+from equicon.solvers.trust_region import ball_step
 
 #: Options that the hook depends on.
 OPTIONS: dict[str, str | int | float] = {
@@ -32,6 +34,7 @@ OPTIONS: dict[str, str | int | float] = {
     "linear_system_scaling": "none",
     "nlp_scaling_method": "none",
     "hessian_approximation": "exact",
+    "fast_step_computation": "yes",
 }
 # Ipopt::Ma27TSolverInterface::SetFunctions, as GCC and Clang name it.
 _SET_FUNCTIONS = (
@@ -53,8 +56,7 @@ class NullSpaceSolver:
         sizes = [nlp.hessian_pattern.size, nlp.size, nlp.jacobian_pattern.size, nlp.rows]
         self._ends = np.cumsum(sizes)
         where = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
-        self._triangle = coo_array((np.zeros(sizes[0]), where), shape=(nlp.size, nlp.size))
-        self._transpose = self._triangle.T
+        self._full = coo_array((np.zeros(sizes[0]), where), shape=(nlp.size, nlp.size))
 
     def analyse(self, rows: Array) -> None:
         """Check that IPOPT lays the matrix out as expected."""
@@ -73,18 +75,26 @@ class NullSpaceSolver:
         hessian, diagonal, jacobian, corner = np.split(values, self._ends[:-1])
         if corner.any() or not nlp.is_current(jacobian):
             raise UnsupportedSystemError("IPOPT left the regular iteration")
-        self._triangle.data[:] = hessian
-        self._transpose.data = self._triangle.data
+        if nlp.curvature == "objective":
+            kept = np.flatnonzero(hessian)  # next to none, in a Gauss-Newton step
+            where = nlp.hessian_pattern.rows[kept], nlp.hessian_pattern.columns[kept]
+            self._triangle = coo_array((hessian[kept], where), shape=self._full.shape)
+        else:
+            self._triangle = self._full
+            self._triangle.data[:] = hessian
+        self._transpose = self._triangle.T
         twice = nlp.hessian_diagonal
         self._diagonal = diagonal - np.bincount(
             nlp.hessian_pattern.rows[twice], hessian[twice], nlp.size
         )
         self._linearization = nlp.linearization
-        self._tangents = self._linearization.tangents()[:, nlp.kept]
+        self._tangents = self._linearization.tangents(STEP_TOLERANCE)[:, nlp.kept]
         self._bent = np.array([self._multiply(tangent) for tangent in self._tangents])
         self._reduced = self._tangents @ self._bent.T
         if not np.isfinite(self._reduced).all():
             raise UnsupportedSystemError("the reduced Hessian is not finite")
+        if np.isfinite(nlp.radius):
+            return int(nlp.rows)
         # A direction with no curvature counts as a wrong one, so that IPOPT adds some.
         scale = np.sqrt(np.maximum(np.abs(np.diag(self._reduced)), 1e-10))
         eigenvalues = np.linalg.eigvalsh(self._reduced / np.outer(scale, scale))
@@ -94,12 +104,15 @@ class NullSpaceSolver:
         """Overwrite a right-hand side with its solution."""
         nlp = self._nlp
         top, bottom = vector[: nlp.size], vector[nlp.size :]
-        particular = self._linearization.solve(bottom[None])[0, nlp.kept]
+        particular = self._linearization.solve(bottom[None], STEP_TOLERANCE)[0, nlp.kept]
         remainder = top - self._multiply(particular)
-        along = np.linalg.solve(self._reduced, self._tangents @ remainder)
+        if np.isfinite(nlp.radius):
+            along = ball_step(-self._tangents @ remainder, self._reduced, nlp.radius)
+        else:
+            along = np.linalg.solve(self._reduced, self._tangents @ remainder)
         slope = np.zeros((1, nlp.system.size))
         slope[0, nlp.kept] = remainder - along @ self._bent
-        bottom[:] = self._linearization.solve_transposed(slope)[0]
+        bottom[:] = self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
         top[:] = particular + along @ self._tangents
 
     def _multiply(self, vector: Array) -> Array:

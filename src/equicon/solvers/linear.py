@@ -22,7 +22,7 @@ from equicon.program.graph import Point
 from equicon.program.system import CompiledBlock
 from equicon.program.tensor import Array, Axes, Tensor, contract, size_of, union
 from equicon.solvers.factors import Factorizer, Jacobians, MarketFactorizer, Solve
-from equicon.solvers.krylov import KrylovSpace
+from equicon.solvers.krylov import Inverse, KrylovSpace, Operator
 from equicon.solvers.monitor import Monitor
 from equicon.solvers.profile import LinearSettings
 
@@ -54,6 +54,8 @@ class Structure:
         self.system, self.settings, self.monitor = system, settings, monitor
         self._factorizers: dict[CompiledBlock, Factorizer] = {}
         self._stages: list[Stage] | None = None
+        #: Approximately closes the loop among the unknowns that feed back.
+        self.inverse = Inverse()
         blocks, feedback = system.blocks, system.feedback
         self._loop = blocks[: blocks.index(feedback[-1]) + 1] if feedback else []
 
@@ -109,6 +111,8 @@ class Linearization:
     def __init__(self, structure: Structure, point: Point) -> None:
         self._structure = structure
         self.system = system = structure.system
+        #: The relative accuracy of an iterative solve, unless another is asked for.
+        self.tolerance = structure.settings.tolerance
         self.jacobians = _jacobians(system, point)
         self._stages = structure.stages(self.jacobians)
         self._earlier: list[list[Link]] = []
@@ -122,45 +126,42 @@ class Linearization:
         self._loop = np.concatenate(
             [np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)]
         )
-        self._spaces = {transposed: KrylovSpace(len(self._loop)) for transposed in (False, True)}
+        self._spaces = [KrylovSpace(len(self._loop), structure.inverse, t) for t in (False, True)]
         self._tangents: tuple[float, Array] | None = None
 
     def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
         """Changes in all variables, with the parameters held, that change the rows by `rhs`."""
+        moves = self._forward(rhs)
         if not self._later:
-            return self._forward(rhs)
+            return moves
 
-        def feed_back(loop: Array) -> Array:
-            return self._multiply(
-                self._later, self._embed(loop), np.zeros((len(loop), rhs.shape[1]))
-            )
+        def around(loop: Array) -> tuple[Array, Array]:
+            rows = np.zeros((len(loop), self.system.rows))
+            echo = self._forward(self._multiply(self._later, self._embed(loop), rows))
+            return loop + echo[:, self._loop], echo
 
-        loop = self._close_loop(
-            lambda v: v + self._forward(feed_back(v))[:, self._loop],
-            self._forward(rhs)[:, self._loop],
-            tolerance,
-            transposed=False,
-        )
-        return self._forward(rhs - feed_back(loop))
+        return moves - self._close_loop(around, moves[:, self._loop], tolerance, transposed=False)
 
-    def solve_transposed(self, rhs: Array) -> Array:
+    def solve_transposed(self, rhs: Array, tolerance: float | None = None) -> Array:
         """The row weights whose combined gradient in the unknowns is that part of `rhs`."""
+        weights = self._backward(rhs)
         if not self._later:
-            return self._backward(rhs)
+            return weights
 
-        def feed_back(full: Array) -> Array:
-            pulled = np.zeros_like(full)
-            self._multiply_transposed(self._later, self._backward(full), pulled)
-            return pulled[:, self._loop]
+        def pulled(weights: Array) -> Array:
+            columns = np.zeros((len(weights), self.system.size))
+            self._multiply_transposed(self._later, weights, columns)
+            return columns[:, self._loop]
 
-        loop = self._close_loop(
-            lambda v: v + feed_back(self._embed(v)), feed_back(rhs), None, transposed=True
-        )
-        return self._backward(rhs - self._embed(loop))
+        def around(loop: Array) -> tuple[Array, Array]:
+            echo = self._backward(self._embed(loop))
+            return loop + pulled(echo), echo
+
+        return weights - self._close_loop(around, pulled(weights), tolerance, transposed=True)
 
     def tangents(self, tolerance: float | None = None) -> Array:
         """How all variables move along the equilibrium with each free parameter, one a row."""
-        tolerance = self._structure.settings.tolerance if tolerance is None else tolerance
+        tolerance = self.tolerance if tolerance is None else tolerance
         if self._tangents is None or self._tangents[0] > tolerance:
             system = self.system
             own = np.zeros((len(system.free), system.size))
@@ -196,25 +197,25 @@ class Linearization:
         return full
 
     def _close_loop(
-        self,
-        operator: Callable[[Array], Array],
-        rhs: Array,
-        tolerance: float | None,
-        *,
-        transposed: bool,
-    ) -> Array:
-        settings = self._structure.settings
+        self, operator: Operator, rhs: Array, tolerance: float | None, *, transposed: bool
+    ) -> Array | float:
+        structure = self._structure
+        settings = structure.settings
 
-        def watched(vectors: Array) -> Array:
-            self._structure.monitor.check()
+        def watched(vectors: Array) -> tuple[Array, Array]:
+            structure.monitor.check()
             return operator(vectors)
 
-        tolerance = settings.tolerance if tolerance is None else tolerance
-        solution = self._spaces[transposed].solve(watched, rhs, tolerance, settings.max_iterations)
-        if solution is None:
-            block = self.system.feedback[-1].name
-            raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
-        return solution
+        tolerance = self.tolerance if tolerance is None else tolerance
+        # What was learnt at other points can mislead, so a failure is tried again without it.
+        for _ in range(1 + bool(structure.inverse)):
+            found = self._spaces[transposed].solve(watched, rhs, tolerance, settings.max_iterations)
+            if found is not None:
+                return found
+            structure.inverse.forget()
+            self._spaces[transposed] = KrylovSpace(len(self._loop), structure.inverse, transposed)
+        block = self.system.feedback[-1].name
+        raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
 
     def _forward(self, rhs: Array) -> Array:
         offset = self.system.offset

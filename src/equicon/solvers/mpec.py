@@ -1,9 +1,11 @@
 """MPEC: parameters and unknowns together in one program, solved by IPOPT.
 
 Far from the equilibrium the linearised constraints say little, and IPOPT can wander off for good.
-So the plain solve is watched. If it strays, stages take over: each boxes the parameters, runs a few
-iterations, returns to the equilibrium, and resizes the box by what the objective did. The last
-stage is the plain program again, as its box does not bind.
+So a run is watched, and the parameters' steps are limited to a radius that grows while the
+constraints stay close to holding. A run that strays all the same is stopped, the equilibrium is
+swept at its last parameters, and a new *stage* begins there, or back at the last stage's start with
+a smaller radius if the objective has not fallen. The last stage ends as the plain program does:
+with Newton steps that no limit touches.
 """
 
 from __future__ import annotations
@@ -39,10 +41,14 @@ _OPTIONS: dict[str, str | int | float] = {
     "bound_mult_init_method": "mu-based",
     "bound_relax_factor": 0.0,
     "watchdog_shortened_iter_trigger": 0,
-    "min_refinement_steps": 0,
-    "residual_ratio_max": 1e-8,
 }
-_STAGE_TOLERANCE = 1e-7
+_STAGE_TOLERANCE = 1e-4
+# Below this violation the constraints are nearly linear, and the radius may grow.
+_CLOSE = 0.5
+_GROWTH = 2.5
+# Gauss-Newton steps go on while each takes this share off a sum of squares.
+_FAST = 0.2
+_LONGEST_STAGE = 40
 
 
 def solve_mpec(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -57,76 +63,70 @@ class _Mpec:
         self.warnings: list[str] = []
         self.iterations = self.stages = 0
         self.fault = "no solve was allowed"
-        self._drive = Driver(equilibrium.profile, self.monitor, self.warnings)
 
     def solve(self, x: Array) -> Solution:
-        settings = self.settings
+        equilibrium, settings = self.equilibrium, self.settings
         if not len(self.system.free):
-            point = first_equilibrium(self.equilibrium, x, self._tightest(), self.warnings)
+            tolerance = equilibrium.profile.nfxp.inner_tolerance
+            point = first_equilibrium(equilibrium, x, tolerance, self.warnings)
             return self._checked(point) or self._failure(point)
-        point = first_equilibrium(self.equilibrium, x, settings.start_tolerance, self.warnings)
-        self.nlp = Nlp(self.equilibrium, point)
-        if settings.plain_first or not settings.stages:
-            budget = settings.plain_iterations if settings.stages else None
-            end, solved = self._run("IPOPT", point, np.inf, budget)
+        self.drive = Driver(equilibrium.profile, self.monitor, self.warnings)
+        point = first_equilibrium(equilibrium, x, settings.start_tolerance, self.warnings)
+        self.nlp = Nlp(equilibrium, point)
+        if settings.stages:
+            return self._staged(point)
+        end, solved = self._run("IPOPT", point, None)
+        return (self._checked(end) if solved else None) or self._failure(end)
+
+    def _staged(self, here: Point) -> Solution:
+        system, radius, fast = self.system, self.settings.stage_radius, True
+        for stage in range(self.settings.stages):
+            self.stages = stage + 1 if stage else 0
+            watch = _Watch(self, here, radius, fast)
+            end, solved = self._run(f"stage {stage + 1}" if stage else "IPOPT", here, watch)
             if solved and (solution := self._checked(end)):
                 return solution
-            if not settings.stages:
-                return self._failure(end)
-        return self._staged(point)
-
-    def _staged(self, start: Point) -> Solution:
-        system, radius = self.system, self.settings.stage_radius
-        here = equilibrium_near(self.equilibrium, [start.x], _STAGE_TOLERANCE) or start
-        while self.stages < self.settings.stages and radius > 1e-6:
-            self.stages += 1
-            end, solved = self._run(
-                f"stage {self.stages}", here, radius, self.settings.stage_iterations
-            )
-            length = float(np.abs(end.x - here.x)[system.free].max())
-            binds = length > 0.99 * radius
-            if solved and not binds and (solution := self._checked(end)):
-                return solution
-            guesses = [end.x, here.x.copy()]
-            guesses[1][system.free] = end.x[system.free]
-            trial = (
-                equilibrium_near(self.equilibrium, guesses, _STAGE_TOLERANCE) if length else None
-            )
-            slack = 10 * _STAGE_TOLERANCE * max(1.0, abs(system.objective(here)))
-            if trial is not None and system.objective(trial) < system.objective(here) + slack:
-                here, radius = trial, radius * (2 if binds else 1)
+            length = float(np.linalg.norm((end.x - here.x)[system.free]))
+            trial, before = self._restored(end, here, length), system.objective(here)
+            gain = -np.inf if trial is None else before - system.objective(trial)
+            if trial is not None and gain > -1e-7 * max(1.0, abs(before)):
+                reach = watch.last_step if self.drive.hooked else length
+                as_promised = gain > 0.5 * (before - system.objective(end))
+                radius = max(reach, min(radius, 1.0) / 10) * (_GROWTH if as_promised else 0.7)
+                here, fast = trial, gain > _FAST * abs(before)
             else:
-                radius = (min(radius, length) or radius) / 3
-        ending = "ran out" if radius > 1e-6 else "could not lower the objective further"
+                radius = (min(radius, length) or min(radius, 1.0)) / 3
+            if radius < 1e-6:
+                break
+        ending = "ran out" if radius >= 1e-6 else "could not lower the objective further"
         self.fault = f"the stages {ending}; in the last, {self.fault}"
         return self._failure(here)
 
-    def _run(
-        self, phase: str, start: Point, radius: float, budget: int | None
-    ) -> tuple[Point, bool]:
-        """One run of IPOPT. With a budget of iterations it is also stopped when it strays."""
+    def _restored(self, end: Point, start: Point, length: float) -> Point | None:
+        """The equilibrium at a run's last parameters."""
+        guesses = [end.x, start.x.copy()]
+        guesses[1][self.system.free] = end.x[self.system.free]
+        tolerance = max(1e-10, min(_STAGE_TOLERANCE, 1e-3 * length**2))
+        return equilibrium_near(self.equilibrium, guesses[: 1 if length > 0.1 else 2], tolerance)
+
+    def _run(self, phase: str, start: Point, watch: _Watch | None) -> tuple[Point, bool]:
+        """One run of IPOPT, and its last point."""
         system, nlp = self.system, self.nlp
-        last, seen, errors = start, 0, [np.inf]
+        last, recorded = start, len(self.monitor.history)
 
-        def watch(point: Point, restoring: bool) -> bool:
-            nonlocal last, seen
-            violations = system.violations(point)
+        def see(point: Point, restoring: bool) -> bool:
+            nonlocal last
+            last, violations = point, system.violations(point)
             self.monitor.record(phase, system, point.x, system.objective(point), violations)
-            violation = worst_block(violations)[1]
-            if budget is not None and (restoring or violation > self.settings.max_violation):
-                return False
-            last, seen = point, seen + 1
-            # Once Newton's method has taken hold, a few more iterations finish the solve.
-            closing = violation < max(1e-6, 0.1 * errors[-1])
-            errors.append(violation)
-            return budget is None or seen <= budget or (closing and seen <= 3 * budget)
+            return watch is None or (not restoring and watch(point, worst_block(violations)[1]))
 
+        # Only the null-space solve can limit a step. With any other, a box limits the whole run.
+        box = np.inf if watch is None or self.drive.hooked else nlp.radius
         theta, unbounded = start.x[system.free], np.full(system.rows, np.inf)
-        lower = np.concatenate([np.maximum(system.lower, theta - radius), -unbounded])
-        upper = np.concatenate([np.minimum(system.upper, theta + radius), unbounded])
-        recorded = len(self.monitor.history)
+        lower = np.concatenate([np.maximum(system.lower, theta - box), -unbounded])
+        upper = np.concatenate([np.minimum(system.upper, theta + box), unbounded])
         try:
-            outcome = self._drive(nlp, Request(start.x[nlp.kept], lower, upper, _OPTIONS, watch))
+            outcome = self.drive(nlp, Request(start.x[nlp.kept], lower, upper, _OPTIONS, see))
         except EquilibriumError as error:
             outcome = Outcome(last.x[nlp.kept], False, str(error), 0)
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
@@ -135,10 +135,7 @@ class _Mpec:
         self.fault = f"IPOPT ended with '{outcome.status}'"
         if block:
             self.fault += f", and block '{block}' has the largest violation, {violation:.1e}"
-        return end, outcome.solved
-
-    def _tightest(self) -> float:
-        return self.equilibrium.profile.nfxp.inner_tolerance
+        return end, outcome.solved and bool(np.abs(end.x - start.x)[system.free].max() < 0.99 * box)
 
     def _checked(self, point: Point) -> Solution | None:
         reduced: Reduced | None = None
@@ -157,3 +154,31 @@ class _Mpec:
     def _failure(self, point: Point) -> Solution:
         counts = self.iterations, self.stages
         return Solution(self.system, point.x, False, self.fault, *counts, None, self.warnings)
+
+
+class _Watch:
+    """Follows one stage: steers its radius and its Hessian, and says when to stop it."""
+
+    def __init__(self, mpec: _Mpec, start: Point, radius: float, fast: bool) -> None:
+        self._nlp, self._settings, self._system = mpec.nlp, mpec.settings, mpec.system
+        self._last, self._seen, self._adrift = start, 0, 0
+        self.last_step = 0.0
+        self._nlp.radius = radius
+        squares = bool(self._system.program.residuals)
+        self._nlp.curvature = "objective" if fast and squares else "equilibrium"
+
+    def __call__(self, point: Point, violation: float) -> bool:
+        system, nlp, settings = self._system, self._nlp, self._settings
+        self._seen += 1
+        if self._seen == 1:
+            return True
+        self.last_step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
+        fast = system.objective(point) < (1 - _FAST) * system.objective(self._last)
+        nlp.curvature = "objective" if fast and nlp.curvature == "objective" else "lagrangian"
+        if violation < _CLOSE:
+            nlp.radius = max(nlp.radius, _GROWTH * self.last_step)
+        else:
+            self._adrift += 1
+        self._last = point
+        near = violation <= settings.max_violation and self._adrift < settings.stage_iterations
+        return near and self._seen <= _LONGEST_STAGE

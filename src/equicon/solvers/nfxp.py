@@ -17,7 +17,7 @@ from equicon.solvers.solution import Solution, verify
 from equicon.solvers.starts import equilibrium_near, first_equilibrium
 from equicon.solvers.trust_region import bounded_step
 
-_LOOSEST = 1e-5
+_LOOSEST = 1e-4
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
 
@@ -78,7 +78,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
 
 
 def _derivatives(equilibrium: Equilibrium, point: Point, accuracy: float) -> Reduced:
-    tolerance = max(equilibrium.profile.linear.tolerance, min(1e-5, 10 * accuracy))
+    tolerance = max(equilibrium.profile.linear.tolerance, min(1e-3, 100 * accuracy))
     reduced = Reduced(equilibrium.linearize(point), point, tolerance)
     if not np.isfinite(reduced.gradient).all():
         raise EquilibriumError("the objective's gradient is not finite")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from equicon.program.sparse import Pattern, renumbered, shifted
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.linear import Linearization
 
-_STRIDE = 7
+_STRIDE = 61
+#: The relative accuracy of an iterative solve for a Newton step. The next step corrects its error.
+STEP_TOLERANCE = 1e-4
 
 
 class Nlp:
@@ -38,12 +40,18 @@ class Nlp:
             for c in pieces
         )
         pairs = self._second_derivatives(point, np.ones(self.rows), 1.0)
+        self._pairs = list(pairs)
         self.hessian_pattern = pattern = Pattern(
             (renumbered(a.numbers(), numbers), renumbered(b.numbers(), numbers)) for a, b in pairs
         )
         rows, columns = pattern.rows, pattern.columns
         pattern.rows, pattern.columns = np.maximum(rows, columns), np.minimum(rows, columns)
         self.hessian_diagonal = np.flatnonzero(rows == columns)
+        #: The longest step in the parameters that the null-space solve may take.
+        self.radius = np.inf
+        #: Whose Hessian IPOPT gets: that of its own Lagrangian, of the objective alone (which makes
+        #: Gauss-Newton steps), or of the Lagrangian with the multipliers of the equilibrium.
+        self.curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
 
     def point(self, z: Array) -> Point:
         """The point with these values, reused while they stay the same."""
@@ -87,14 +95,21 @@ class Nlp:
         self, z: Array, multipliers: Array, weight: float, out: Array | None = None
     ) -> Array:
         """The entries of the lower triangle of the Lagrangian's Hessian."""
-        pieces = self._second_derivatives(self.point(z), multipliers, weight)
-        values = self.hessian_pattern.values(list(pieces.values()), out)
+        point = self.point(z)
+        if self.curvature == "equilibrium":
+            slope = weight * self.system.gradient(point)[None]
+            multipliers = self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0]
+        elif self.curvature == "objective":
+            multipliers = np.zeros(self.rows)
+        pieces = self._second_derivatives(point, multipliers, weight)
+        values = self.hessian_pattern.values([pieces.get(pair) for pair in self._pairs], out)
         # The Hessian is the pieces plus their transposes, which meet on the diagonal.
         values[self.hessian_diagonal] *= 2
         return values
 
     def _second_derivatives(self, point: Point, multipliers: Array, weight: float) -> HalfHessian:
         weights = self.system.lagrangian(multipliers, weight)
+        weights = {node: weight for node, weight in weights.items() if weight.array.any()}
         return Derivatives(point, self.system.variables).hessian(weights)
 
 

@@ -24,15 +24,17 @@ class Reduced:
     ) -> None:
         self.system = system = linearization.system
         self.point, self.linearization = point, linearization
+        self._tolerance = linearization.tolerance if tolerance is None else tolerance
         self.objective = system.objective(point)
-        self.tangents = linearization.tangents(tolerance)
+        self.tangents = linearization.tangents(self._tolerance)
         self._slope = system.gradient(point)
         self.gradient = np.asarray(self.tangents @ self._slope)
 
     @cached_property
     def multipliers(self) -> Array:
         """The constraints' Lagrange multipliers."""
-        return np.asarray(self.linearization.solve_transposed(-self._slope[None])[0])
+        tolerance = min(1e-3, 100 * self._tolerance)
+        return np.asarray(self.linearization.solve_transposed(-self._slope[None], tolerance)[0])
 
     @cached_property
     def hessian(self) -> Array:

@@ -54,6 +54,12 @@ class Sweeper:
         self._ends = np.cumsum([block.unknown.size for block in self._carried])
         #: What the last sweep did to the state, and the largest element of that.
         self.change, self.error = np.zeros(len(self._positions)), np.inf
+        self._stretch: dict[CompiledBlock, Array] = {}
+
+    @property
+    def mirrors_linear_sweep(self) -> bool:
+        """Whether its state is the space in which the linear solves close their loop."""
+        return self._carried == self._structure.system.feedback
 
     @property
     def state(self) -> Array:
@@ -82,6 +88,21 @@ class Sweeper:
             return self.sweep()
         except EquilibriumError:
             return np.inf
+
+    def calibrate(self) -> None:
+        """Stretch each update that reads its own unknown into a Newton step for that element.
+
+        An update such as BLP's assumes that a log share moves one for one with its mean utility.
+        """
+        for block in self._carried:
+            update = self._update_of(block)
+            if update is None or block.unknown not in update.varies_with:
+                continue
+            pieces = Derivatives(self.point, [block.unknown]).jacobian(update)
+            own = [p for columns, p in pieces.items() if columns.axes == block.layout.axes]
+            if len(own) == len(pieces) == 1:
+                slope = np.nan_to_num(block.layout.flatten(own[0]))
+                self._stretch[block] = 1 / np.clip(1 - slope, 0.05, 20)
 
     def rewind(self) -> None:
         """Undo the sweep's last update, so that every block but the last is up to date."""
@@ -128,6 +149,9 @@ class Sweeper:
     def _solve(self, block: CompiledBlock, *, exactly: bool = False) -> None:
         if (update := self._update_of(block)) is not None:
             values = block.layout.flatten(self.point.value(update))
+            if block in self._stretch:
+                change = values - self.point[block.unknown]
+                values = values + np.clip((self._stretch[block] - 1) * change, -1, 1)
             self.point[block.unknown] = _finite(block, values)
             return
         system = self._structure.system

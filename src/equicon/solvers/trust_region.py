@@ -17,7 +17,7 @@ def bounded_step(
         slope = (gradient + hessian @ step)[moving]
         room = max(radius**2 - float(step @ step), 0.0) ** 0.5
         move = np.zeros(len(step))
-        move[moving] = _ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
+        move[moving] = ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = np.where(move == 0, np.inf, (np.where(move < 0, lower, upper) - step) / move)
         first = int(reach.argmin())
@@ -29,7 +29,7 @@ def bounded_step(
     return step
 
 
-def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
+def ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
     """The minimiser within a ball, found by bisection on the damping of the Newton step."""
     values, vectors = np.linalg.eigh(hessian)
     along = vectors.T @ gradient
