@@ -41,21 +41,33 @@ class Analysis:
     table: pd.DataFrame
     notes: tuple[str, ...] = ()
     plot: Plot | None = None
+    #: Single results, one a row, with `estimate`, `std_error`, `lower` and `upper`.
+    summary: pd.DataFrame | None = None
+
+    @property
+    def tables(self) -> list[pd.DataFrame]:
+        """The table, and then the summary if there is one."""
+        return [self.table] if self.summary is None else [self.table, self.summary]
 
     def to_dict(self) -> dict[str, Any]:
         """What `analyze --json` prints: the table as one record a row, with its labels."""
         rows = self.table.reset_index(allow_duplicates=True).to_dict("records")
-        return {"title": self.title, "notes": list(self.notes), "table": plain(rows)}
+        result = {"title": self.title, "notes": list(self.notes), "table": plain(rows)}
+        if self.summary is not None:
+            result["summary"] = plain(self.summary.to_dict("index"))
+        return result
 
     def __repr__(self) -> str:
-        table = self.table.to_string(float_format="{:.6g}".format, max_rows=200, na_rep="")
-        return "\n".join([self.title, "", table, *([""] if self.notes else []), *self.notes])
+        tables = [table.to_string(**_SHOWN) for table in self.tables]
+        return "\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip()
 
     def _repr_html_(self) -> str:
-        table = self.table.to_html(float_format="{:.6g}".format, max_rows=200, na_rep="")
+        tables = "".join(table.to_html(**_SHOWN) for table in self.tables)
         notes = "".join(f"<p>{escape(note)}</p>" for note in self.notes)
-        return f"<h4>{escape(self.title)}</h4>{table}{notes}"
+        return f"<h4>{escape(self.title)}</h4>{tables}{notes}"
 
+
+_SHOWN: dict[str, Any] = {"float_format": "{:.6g}".format, "max_rows": 200, "na_rep": ""}
 
 #: Each takes a converged fit and keyword options. Its docstring's first line is its summary.
 Analyses = Mapping[str, Callable[..., Analysis]]

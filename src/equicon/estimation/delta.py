@@ -1,0 +1,108 @@
+"""Delta-method intervals for any function of a fit's parameters and equilibrium.
+
+The equilibrium moves with the parameters: the data stay fitted, so the mean utilities adjust. Its
+tangents come from one linear solve, and the function is differenced along them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from equicon.program import Array
+from equicon.solvers import Equilibrium, Reduced
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+
+#: Takes a point of the system in `Fit.solved` and every parameter by name, and names its results.
+Statistics = Callable[[Array, Mapping[str, float]], Mapping[str, ArrayLike]]
+
+INTERVAL_NOTE = "Intervals are 95%, by the delta method."
+_CRITICAL = NormalDist().inv_cdf(0.975)
+# A step, in a searched parameter's own unit or in another's standard error.
+_STEP = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertain:
+    """Named results, each a number or a vector, and their standard errors."""
+
+    values: Mapping[str, Array]
+    std_errors: Mapping[str, Array]
+
+    def columns(self, name: str, prefix: str = "") -> dict[str, Array]:
+        """One result under its name, with `std_error`, `lower` and `upper` after `prefix`."""
+        value, error = self.values[name], self.std_errors[name]
+        margin = _CRITICAL * error
+        spread = {"std_error": error, "lower": value - margin, "upper": value + margin}
+        return {name: value} | {prefix + key: column for key, column in spread.items()}
+
+    def summary(self) -> pd.DataFrame:
+        """The results that are single numbers, one a row: what `Analysis.summary` holds."""
+        names = [name for name, value in self.values.items() if not value.ndim]
+        rows = np.array([list(self.columns(name).values()) for name in names]).reshape(-1, 4)
+        columns = ["estimate", "std_error", "lower", "upper"]
+        return pd.DataFrame(rows, pd.Index(names, name="result"), columns)
+
+
+def delta_method(
+    fit: Fit, statistics: Statistics, *, reads: Collection[str] | None = None
+) -> Uncertain:
+    """The statistics at the estimates, with their standard errors.
+
+    Parameters that are fixed or at a bound count as known. A result that moves with a parameter
+    that the data do not identify has no standard error.
+
+    Args:
+        fit: A converged fit.
+        statistics: The results. It is called twice for each parameter, and once more.
+        reads: The parameters outside the program, such as concentrated ones, that `statistics`
+            depends on. By default all; naming them saves time.
+    """
+    x = fit.solved[1]
+    params = {str(name): float(value) for name, value in fit.params["estimate"].items()}
+
+    def at(move: Array | float, changed: Mapping[str, float]) -> dict[str, Array]:
+        found = statistics(x + move, params | dict(changed))
+        return {name: np.asarray(value, float) for name, value in found.items()}
+
+    values = at(0.0, {})
+    steps = _steps(fit, reads)
+    slopes = {key: np.empty((*value.shape, len(steps))) for key, value in values.items()}
+    for column, (name, (step, move)) in enumerate(steps.items()):
+        up, down = (at(sign * move, {name: params[name] + sign * step}) for sign in (1, -1))
+        for key, slope in slopes.items():
+            slope[..., column] = (up[key] - down[key]) / (2 * step)
+    covariance = fit.covariance.loc[list(steps), list(steps)].to_numpy(float)
+    lost = np.isnan(np.diag(covariance))
+    errors = {}
+    for key, slope in slopes.items():
+        variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=-1)
+        unknown = slope[..., lost].any(axis=-1) | np.isnan(values[key])
+        errors[key] = np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0.0)))
+    return Uncertain(values, errors)
+
+
+def _steps(fit: Fit, reads: Collection[str] | None) -> dict[str, tuple[float, Array | float]]:
+    """For each uncertain parameter, a small step and what it does to the system's point."""
+    system, x = fit.solved
+    steps: dict[str, tuple[float, Array | float]] = {}
+    if system.names:
+        point = system.point(x)
+        reduced = Reduced(Equilibrium(system).linearize(point), point, 1e-8)
+        for at in np.flatnonzero(~reduced.at_bound):
+            steps[system.names[at]] = _STEP * system.units[at], _STEP * reduced.tangents[at]
+    declared = {parameter.name for parameter in system.parameters}
+    for label, error in fit.params["std_error"].items():
+        name = str(label)
+        wanted = reads is None or name in reads
+        if wanted and name not in declared and not fit.model.settings.restricts(name):
+            steps[name] = _STEP * (error if error > 0 else 1.0), 0.0
+    return steps

@@ -1,0 +1,52 @@
+"""The delta method against closed forms, and against solving the equilibrium again."""
+
+import numpy as np
+import pytest
+
+import equicon
+from equicon.estimation.delta import delta_method
+from equicon.solvers import Equilibrium
+
+
+@pytest.fixture(scope="module")
+def model():
+    return equicon.from_spec("blp", nodes=3, simulation={"markets": 15, "products": 8})
+
+
+@pytest.fixture(scope="module")
+def fit(model):
+    return model.estimate("nfxp")
+
+
+def test_a_ratio_has_its_closed_form(fit):
+    names = ["sigma[x1]", "prices"]
+    found = delta_method(fit, lambda x, p: {"ratio": p[names[0]] / p[names[1]]}).summary()
+    top, bottom = fit.params.loc[names, "estimate"]
+    slope = np.array([1 / bottom, -top / bottom**2])
+    error = np.sqrt(slope @ fit.covariance.loc[names, names].to_numpy() @ slope)
+    expected = [top / bottom, error, top / bottom - 1.96 * error, top / bottom + 1.96 * error]
+    np.testing.assert_allclose(found.loc["ratio"], expected, rtol=1e-4)
+
+
+def test_the_equilibrium_moves_with_the_parameters(fit):
+    system, _ = fit.solved
+
+    def solved(name, step):
+        x = system.start(fit.values | {name: fit.values[name] + step})
+        return system.unpack(Equilibrium(system).solve(x).x)["mean_utility"]
+
+    slopes = np.array([(solved(name, 1e-5) - solved(name, -1e-5)) / 2e-5 for name in system.names])
+    covariance = fit.covariance.loc[system.names, system.names].to_numpy()
+    found = delta_method(fit, lambda x, p: {"delta": system.unpack(x)["mean_utility"]}, reads=[])
+    expected = np.sqrt(np.diag(slopes.T @ covariance @ slopes))
+    np.testing.assert_allclose(found.std_errors["delta"], expected, rtol=1e-5)
+
+
+def test_fixed_and_bound_parameters_are_known_and_unidentified_ones_are_not(model):
+    keys = {"fixed": {"x2": 0.5}, "bounds": {"sigma[x1]": [0.0, 0.3]}, "start": {}}
+    flat = model.tables["products"].frame.assign(zero=0.0)
+    model = model.on_same_data(products=flat, random="0 + x1 + zero", **keys)
+    errors = delta_method(model.estimate("nfxp"), lambda x, p: p).std_errors
+    assert errors["x2"] == errors["sigma[x1]"] == 0
+    assert np.isnan(errors["sigma[zero]"])
+    assert errors["prices"] > 0
