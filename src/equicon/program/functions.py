@@ -80,11 +80,16 @@ class LogSumExp(Elementwise):
     def __init__(self, terms: Expression, over: frozenset[Index], scale: float) -> None:
         self.terms, self.over, self.scale = terms, over, scale
         scaled = terms / scale
-        shift = Shift([scaled], over)
-        super().__init__("add", [scale * shift, scale * log(exp(scaled - shift).sum(over))])
+        self._shift = shift = Shift([scaled], over)
+        self._odds = exp(scaled - shift)
+        super().__init__("add", [scale * shift, scale * log(self._odds.sum(over))])
+
+    def shares(self, total: Operand) -> Expression:
+        """exp((term − total) / scale), from the exponentials that the sum has already taken."""
+        return self._odds * exp(self._shift - total / self.scale)
 
 
-def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> Expression:
+def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> LogSumExp:
     """scale * log(sum(exp(x / scale))), without overflow.
 
     With a small positive scale it is a smooth maximum, never below the true one, and with a

@@ -21,7 +21,7 @@ from equicon.program.expressions import (
     as_expression,
     data,
 )
-from equicon.program.functions import LogSumExp, exp
+from equicon.program.functions import LogSumExp
 from equicon.program.indices import Index, Over, as_indices, describe, innermost
 from equicon.program.statistics import Likelihood, MomentConditions, OutsideMoment
 from equicon.program.tensor import Array, Tensor
@@ -184,7 +184,7 @@ class Program:
         residual = left - right
         solved = left is determines
         if solved and isinstance(right, LogSumExp):
-            residual = exp((right.terms - left) / right.scale).sum(right.over) - 1
+            residual = right.shares(left).sum(right.over) - 1
         if solved and update is None and not _mentions(right, determines):
             update = right
         if contraction and not solved:

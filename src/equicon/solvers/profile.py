@@ -21,13 +21,11 @@ class MpecSettings:
     """The `[mpec]` table. `solvers/default.toml` explains every key."""
 
     kkt: str = "null-space"
-    plain_first: bool = True
-    plain_iterations: int = 40
     stages: int = 60
-    stage_iterations: int = 6
+    stage_iterations: int = 3
     stage_radius: float = 1.0
     start_tolerance: float = 1e-3
-    max_violation: float = 30.0
+    max_violation: float = 3.0
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class LinearSettings:
     """The `[linear]` table."""
 
     method: str = "auto"
-    tolerance: float = 1e-10
+    tolerance: float = 1e-9
     max_iterations: int = 150
 
 
