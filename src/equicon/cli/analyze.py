@@ -21,7 +21,7 @@ def analyze(
     quiet: options.Quiet = False,
 ) -> None:
     """Analyse a saved run. With no WHAT, list what its model offers."""
-    from equicon.data.output import check_folder, new_folder, to_json
+    from equicon.data.output import check_folder, to_json
     from equicon.data.settings import parse_assignments
     from equicon.estimation.analysis import summaries
 
@@ -37,5 +37,6 @@ def analyze(
     analysis = fit.analyze(what, **parse_assignments(assignments or []))
     print(to_json(analysis.to_dict()) if json else analysis)
     if out is not None:
-        with new_folder(out, overwrite=overwrite) as scratch:
-            analysis.table.to_csv(scratch / f"{what}.csv")
+        from equicon.report.run import save_analysis
+
+        save_analysis(analysis, out, what, overwrite=overwrite)

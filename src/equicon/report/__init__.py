@@ -1,0 +1,1 @@
+"""Pages, figures and tables, made from programs and results. It knows no particular model."""

@@ -1,0 +1,207 @@
+"""The report of a run: one page, and its figures and tables as files of their own."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from equicon.data.output import new_folder
+from equicon.errors import EquiconError
+from equicon.estimation import display
+from equicon.estimation.analysis import Analysis, Plot, summaries
+from equicon.estimation.comparison import Comparison
+from equicon.estimation.fit import Fit
+from equicon.report import search
+from equicon.report.drawing import rendered
+from equicon.report.files import remove_report
+from equicon.report.pages import framed, page
+from equicon.report.plots import analysis_figure
+from equicon.report.search import Drawing
+from equicon.report.tables import Exhibit
+
+# Unless the analyses are named, no further one is begun after this much processor time.
+_ANALYSIS_SECONDS = 10.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """Everything that is shown of a fit or a comparison."""
+
+    run: Fit | Comparison
+    analyses: dict[str, Analysis]
+    #: The model's other analyses, each with the reason why it is not here.
+    left_out: dict[str, str]
+
+    @cached_property
+    def figures(self) -> dict[str, Figure]:
+        """The plots, by name."""
+        drawn = {d.name: d.figure for group in self._drawings.values() for d in group}
+        return drawn | {
+            _key(name): analysis_figure(analysis)
+            for name, analysis in self.analyses.items()
+            if analysis.plot is not None
+        }
+
+    @cached_property
+    def tables(self) -> dict[str, Exhibit]:
+        """The tables, by name."""
+        facts = {display.METHOD_NAMES[m]: display.facts(fit) for m, fit in self._fits.items()}
+        costs = {
+            display.METHOD_NAMES[method]: {
+                **{f"seconds, {part}": f"{seconds:.2f}" for part, seconds in fit.seconds.items()},
+                **{name: str(getattr(fit, name)) for name in ("iterations", "sweeps")},
+            }
+            for method, fit in self._fits.items()
+        }
+        tables = {
+            "estimates": Exhibit("Estimates", self._estimates),
+            "cost": Exhibit("Cost", pd.DataFrame(costs)),
+            "diagnostics": Exhibit("Diagnostics", pd.DataFrame(facts)),
+        }
+        for name, analysis in self.analyses.items():
+            tables |= _exhibits(analysis, _key(name))
+        return tables
+
+    def to_html(self) -> str:
+        """The page, with its figures inside it."""
+        run, fits = self.run, self._fits.values()
+        sound = all(fit.converged for fit in fits) and (isinstance(run, Fit) or run.agree)
+        return page(
+            "report.html",
+            model=_best(run).model_name,
+            verdict=run.verdict if isinstance(run, Comparison) else f"{display.headline(run)}.",
+            sound=sound,
+            converged=_best(run).converged,
+            warnings=run.warnings,
+            drawings=self._drawings,
+            pictures=self._pictures,
+            tables=self.tables,
+            analyses={_key(name): analysis for name, analysis in self.analyses.items()},
+            left_out=self.left_out,
+            keys=_best(run).model.keys(),
+            data={key: len(table) for key, table in _best(run).model.tables.items()},
+        )
+
+    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
+        """Write `report.html`, `figures/` as SVG, and `tables/` as CSV, Markdown and LaTeX."""
+        with new_folder(folder, overwrite=overwrite) as scratch:
+            (scratch / "report.html").write_text(self.to_html(), encoding="utf-8")
+            for name in ("figures", "tables"):
+                (scratch / name).mkdir()
+            for name, picture in self._pictures.items():
+                (scratch / "figures" / f"{name}.svg").write_bytes(picture)
+            for name, table in self.tables.items():
+                table.write(scratch / "tables", name)
+            remove_report(folder)
+
+    @property
+    def _fits(self) -> dict[str, Fit]:
+        return self.run.fits if isinstance(self.run, Comparison) else {self.run.method: self.run}
+
+    @property
+    def _estimates(self) -> pd.DataFrame:
+        if isinstance(self.run, Fit):
+            return display.params_table(self.run)
+        columns: dict[str, pd.Series[float]] = {}
+        for method, fit in self._fits.items():
+            name, params = display.METHOD_NAMES[method], fit.params
+            if fit.converged:
+                columns |= {name: params["estimate"], f"{name} std_error": params["std_error"]}
+            else:
+                columns[f"{name} last point (not an estimate)"] = params["estimate"]
+        return pd.DataFrame(columns)
+
+    @cached_property
+    def _drawings(self) -> dict[str, list[Drawing]]:
+        return {
+            "time": [search.time_spent(self._fits)],
+            "objective": list(search.objective(self._fits)),
+            "violations": list(search.violations(self._fits)),
+            "paths": list(search.paths(self._fits)),
+            "fit": list(_residuals(_best(self.run))),
+        }
+
+    @cached_property
+    def _pictures(self) -> dict[str, bytes]:
+        return {name: rendered(figure, "svg") for name, figure in self.figures.items()}
+
+    def __repr__(self) -> str:
+        return f"<Report (figures: {', '.join(self.figures)}; tables: {', '.join(self.tables)})>"
+
+    def _repr_html_(self) -> str:
+        return framed(self.to_html())
+
+
+def report(run: Fit | Comparison, analyses: Sequence[str] | None = None) -> Report:
+    """The report of a run, with the named analyses, or with those that need no option nor long."""
+    fit = _best(run)
+    if analyses is not None:
+        names = [analyses] if isinstance(analyses, str) else analyses
+        return Report(run, {name: fit.analyze(name) for name in names}, {})
+    offered = fit.model.analyses() if fit.converged else {}
+    done, left_out, began = {}, {}, time.process_time()
+    for name, summary in summaries(offered).items():
+        options = list(inspect.signature(offered[name]).parameters.values())[1:]
+        needs_option = any(option.default is option.empty for option in options)
+        if needs_option or time.process_time() - began > _ANALYSIS_SECONDS:
+            left_out[name] = summary
+            continue
+        try:
+            done[name] = fit.analyze(name)
+        except EquiconError as error:
+            left_out[name] = str(error)
+        except Exception as error:  # Nobody asked for it, so it must not cost them the report.
+            left_out[name] = f"It failed with {error!r}."
+    return Report(run, done, left_out)
+
+
+def save_analysis(
+    analysis: Analysis, folder: str | PathLike[str], name: str, *, overwrite: bool = False
+) -> None:
+    """Write the table as NAME.csv, NAME.md and NAME.tex, and any plot as NAME.pdf and NAME.png."""
+    with new_folder(folder, overwrite=overwrite) as scratch:
+        for key, table in _exhibits(analysis, name).items():
+            table.write(scratch, key)
+        if analysis.plot is not None:
+            figure = analysis_figure(analysis)
+            for kind in ("pdf", "png"):
+                (scratch / f"{name}.{kind}").write_bytes(rendered(figure, kind))
+
+
+def _exhibits(analysis: Analysis, name: str) -> dict[str, Exhibit]:
+    names = zip((name, f"{name}-summary"), analysis.tables, strict=False)
+    return {key: Exhibit(analysis.title, table) for key, table in names}
+
+
+def _best(run: Fit | Comparison) -> Fit:
+    return run.best if isinstance(run, Comparison) else run
+
+
+def _key(analysis: str) -> str:
+    """An analysis's name among the report's own figures and tables, fit to be a file's name."""
+    return "analysis-" + re.sub(r"[^\w-]", "_", analysis)
+
+
+def _residuals(fit: Fit) -> Iterator[Drawing]:
+    """For the models that split each row's mean utility into a fitted part and ξ."""
+    if fit.rows is None or not {"mean_utility", "xi"} <= set(fit.rows.columns):
+        return
+    utility, xi = (fit.rows[column].to_numpy(float) for column in ("mean_utility", "xi"))
+    table = pd.DataFrame({"fitted mean utility": utility - xi, "xi": xi})
+    plot = Plot(("xi",), "fitted mean utility", "scatter", y_label="unobserved quality ξ")
+    caption = (
+        "The model matches every share exactly, so what it does not explain is in ξ, which has a "
+        f"standard deviation of {np.nanstd(xi):.3g} against {np.nanstd(utility):.3g} for mean "
+        f"utility. One dot for each of {len(xi):,} rows."
+    )
+    figure = analysis_figure(Analysis("", table, plot=plot))
+    yield Drawing("residuals", "What is left unexplained", caption, figure)
