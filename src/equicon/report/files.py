@@ -5,11 +5,25 @@ from __future__ import annotations
 import re
 from os import PathLike
 from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from equicon.estimation.comparison import Comparison
+    from equicon.estimation.fit import Fit
 
 _OURS = re.compile(
     r"figures/(time|objective|path|distance|residuals|violations-\w+|analysis-[\w-]+)\.svg"
     r"|tables/(estimates|cost|diagnostics|analysis-[\w-]+)\.(csv|md|tex)"
 )
+
+
+def replace_report(folder: str | PathLike[str], run: Fit | Comparison | None) -> None:
+    """Put a run's report, or none, in a folder where the run has just been saved."""
+    remove_report(folder)
+    if run is not None:
+        from equicon.report.run import report
+
+        report(run).save(folder, overwrite=True)
 
 
 def remove_report(folder: str | PathLike[str]) -> None:
