@@ -11,31 +11,14 @@ Chebyshev nodes, and holdings as interpolation weights on the nodes in φ.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from equicon.econometrics.interpolation import Grid
-from equicon.models.demand.products import Equations
-from equicon.models.gowrisankaran_rysman.beliefs import autoregression
+from equicon.models.gowrisankaran_rysman.beliefs import beliefs_about
 from equicon.models.gowrisankaran_rysman.market import Market
-from equicon.program import (
-    Program,
-    exp,
-    first,
-    full,
-    log,
-    logaddexp,
-    logistic,
-    logsumexp,
-)
-
-if TYPE_CHECKING:
-    from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
+from equicon.program import Program, exp, first, log, logaddexp, logistic, logsumexp
 
 
-def equations(model: GowrisankaranRysman) -> Equations:
+def equations(m: Market) -> Program:
     """Beliefs, Bellman equations, inclusive values, holdings and shares."""
-    program = Program()
-    m = Market(model, program)
+    model, program, kind, held = m.model, m.program, m.kind, m.held
     period, consumer, product, holding = m.period, m.consumer, m.product, m.holding
     beta, breakdown = model.discount, model.breakdown
 
@@ -46,23 +29,11 @@ def equations(model: GowrisankaranRysman) -> Equations:
         latex=r"\bar\phi_t = \sum_j s_{jt} \phi_{jt} / \sum_j s_{jt}",
         meaning="The mean lifetime utility of what is sold in a period.",
     )
-    premium = program.unknown("inclusive_value", over=(consumer, period), start=model.start_premium)
+    premium = program.unknown("inclusive_value", over=(consumer, period), start=m.start_premium)
     delta = level + premium
-    beliefs = autoregression(program, m, delta, model.value_margins)
+    beliefs = beliefs_about(m, delta)
 
-    if model.repurchase:
-        goods = Grid(program, "quality", r"\phi", m.quality, period, holding)
-        kind = goods.weights(m.quality)
-        held = program.define(
-            "held_utility",
-            goods.nodes + m.liking,
-            latex=r"\phi_{ik} = \text{node } k \text{ of the range of } \phi_{ijt}",
-            meaning="The lifetime utilities at which owners' values and holdings are kept.",
-        )
-    else:
-        kind = full(1.0, holding)
-
-    waiting = program.unknown("waiting_value", over=(m.region, consumer, m.state))
+    waiting = program.unknown("waiting_value", over=(*beliefs.holders, *beliefs.states))
     without = logaddexp(beliefs.ahead(waiting), beliefs.next_value)
     program.constrain(
         "bellman_waiting",
@@ -74,7 +45,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         meaning="The value of not buying now, to someone who owns nothing.",
     )
 
-    option = program.unknown("option_value", over=(m.region, consumer, holding, m.state))
+    option = program.unknown("option_value", over=(*beliefs.holders, holding, *beliefs.states))
     owning = beliefs.ahead(option)
     if model.repurchase:
         owning = logaddexp(owning, beliefs.next_value - held)
@@ -92,6 +63,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         "continuation",
         beliefs.now(option),
         latex=r"O_{ikt} = O_i(\phi_{ik}, \delta_{it})",
+        source="(5)",
         meaning="That value at each period's inclusive value.",
     )
 
@@ -110,6 +82,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         "purchase_mix",
         (choice * kind).sum(product),
         latex=r"m_{ikt} = \sum_j e^{v_{ijt} - \delta_{it}} L_k(\phi_{ijt})",
+        source="(10)",
         meaning="How a period's purchases spread over the nodes in the good held.",
     )
 
@@ -117,6 +90,7 @@ def equations(model: GowrisankaranRysman) -> Equations:
         "first_purchase",
         logistic(delta - beliefs.now(waiting)) / m.sales,
         latex=r"b_{i0t} = 1 / (1 + \exp(O_i(0, \delta_{it}) - \delta_{it}))",
+        source="(10)",
         meaning="The chance that someone who owns nothing buys, relative to the period's sales.",
     )
     replacing = logistic(delta - held - continuation) if model.repurchase else 0.0
@@ -131,12 +105,14 @@ def equations(model: GowrisankaranRysman) -> Equations:
         equation=holdings == m.survival * after.previous(period) + initial * bought,
         latex=r"h_{ik,t+1} = (1 - q) \min(1, M_t / M_{t+1}) "
         r"[h_{ikt} (1 - b_{ikt}) + B_{it} m_{ikt}]",
+        source="section II.C",
         meaning="Owners keep their good, replace it, or lose it; buyers join them.",
     )
     buying = program.define(
         "buyers",
         buyers / m.sales,
         latex=r"B_{it} = (1 - \sum_k h_{ikt})\, b_{i0t} + \sum_k h_{ikt} b_{ikt}",
+        source="(10)",
         meaning="The share of a consumer type that buys, relative to the period's sales.",
     )
 
@@ -153,10 +129,11 @@ def equations(model: GowrisankaranRysman) -> Equations:
 
     program.outputs |= {
         "shares": ratio * m.shares,
-        "inclusive_value": delta,
         "purchases": (buying * m.sales).sum(m.region),
-        "repeat_purchases": (m.weight * repeat).sum(consumer),
-        "ownership": (m.weight * holdings).sum((consumer, holding)),
-        "belief_slope": beliefs.slope,
+        "penetration": (m.weight * after).sum((consumer, holding)),
+        "purchase_value": purchase,
+        "purchase_mix": (choice * kind).sum(product),
+        "continuation": continuation,
+        "waiting": beliefs.now(waiting),
     }
-    return Equations(program, product, model.outcome_scale * m.mean_utility)
+    return program

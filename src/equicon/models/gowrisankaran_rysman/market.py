@@ -2,26 +2,53 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from equicon.econometrics.integration import gauss_hermite
+from equicon.data.agents import Agents
+from equicon.data.formulas import Design
+from equicon.econometrics.interpolation import Grid
 from equicon.models.demand.tastes import Consumers
-from equicon.program import Expression, Index, Program, data, full
+from equicon.program import Array, Expression, Index, Program, data, full
 
 if TYPE_CHECKING:
     from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
 
+# What it costs in utility to buy a product that is not on sale: nobody does.
+_PROHIBITIVE = 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class Scenario:
+    """What a counterfactual may change, apart from the mean utilities."""
+
+    price: Array
+    random: Design
+    on_sale: Array
+    population: Agents
+    #: A `process` of the model, or "no-improvement".
+    process: str
+
+    @staticmethod
+    def observed(model: GowrisankaranRysman) -> Scenario:
+        """The market as it is in the data."""
+        price = model.price_term.matrix[:, 0]
+        on_sale = np.ones(len(price), bool)
+        return Scenario(price, model.random_terms, on_sale, model.population, model.process)
+
 
 class Market:
-    """Declares the parameters and the mean utilities, and names everything else that is given.
+    """Begins a program with the parameters and mean utilities, and names all else that is given.
 
     Utility is in lifetime units: a flow f a period is worth φ = f / (1 − β(1 − q)).
     """
 
-    def __init__(self, model: GowrisankaranRysman, program: Program) -> None:
-        panel, terms = model.panel, model.random_terms
+    def __init__(self, model: GowrisankaranRysman, scenario: Scenario | None = None) -> None:
+        self.model, self.program = model, Program()
+        self.scenario = scenario = scenario or Scenario.observed(model)
+        panel = model.panel
         self.region = Index("region", panel.regions.labels)
         self.period = Index(
             "period",
@@ -30,47 +57,65 @@ class Market:
             groups=panel.regions.codes,
             outer=True,
         )
-        self.consumer = Index("consumer", model.population.weights.shape[1])
+        self.consumer = Index("consumer", scenario.population.weights.shape[1])
         #: The nodes in the good held. An owner who never buys again needs only one.
         self.holding = Index("holding", model.holding_count)
-        #: The nodes in the inclusive value, and in the shock to it.
-        self.state, self.shock = (
-            Index("state", model.value_nodes),
-            Index("shock", model.shock_nodes),
-        )
-        self.next_state = self.state.alias("next_state")
-        self.product = product = Index(
+        self.product = Index(
             "product", panel.table.frame.index, within=self.period, groups=panel.markets.codes
         )
-        consumers = Consumers(model.population, self.consumer, self.region)
-        self.weight = consumers.weight
-
-        weights, nodes = gauss_hermite(model.shock_nodes)
-        self.shock_weight, self.shock_size = (
-            data(weights, self.shock),
-            data(nodes[:, 0], self.shock),
-        )
-        self.shares = data(panel.shares, product)
+        self._consumers = Consumers(scenario.population, self.consumer, self.region)
+        self.weight = self._consumers.weight
+        self.shares = data(panel.shares, self.product)
         #: The share of all households that buy in a period.
         self.sales = data(panel.total(panel.shares), self.period)
         #: The share of last period's goods, per household, that is still there.
         self.survival = data(model.survival, self.period)
+        self._add_utilities()
+        self._add_holdings()
 
-        price, alpha = model.price_term.matrix[:, 0], model.price_parameter
-        coefficient = program.parameter(alpha)
+    def _add_utilities(self) -> None:
+        model, program, product = self.model, self.program, self.product
+        panel, terms, price = model.panel, self.scenario.random, self.scenario.price
+        coefficient = program.parameter(model.price_parameter)
         one_off = model.involves_price(terms)
         common = [bool((values == values[0]).all()) for values in terms.matrix.T]
 
         def deviation(name: str, wanted: list[bool]) -> Expression:
             tastes = [taste for taste in model.tastes if wanted[taste.term]]
-            return consumers.deviation(program, tastes, terms, product, name)
+            return self._consumers.deviation(program, tastes, terms, product, name)
 
-        start = np.log(panel.shares) - alpha.start * price
+        start = np.log(panel.shares) - model.price_parameter.start * price
         self.mean_utility = program.unknown("mean_utility", over=product, start=start)
+        sales = panel.total(panel.shares)
+        premium = np.log(sales) - panel.total(panel.shares * start) / sales
+        #: Inclusive values, less the mean utility of what is sold, that fit the starting shares.
+        self.start_premium = np.tile(premium, (len(self.consumer), 1))
         lasting = [not (p or c) for p, c in zip(one_off, common, strict=True)]
         level = [c and not p for p, c in zip(one_off, common, strict=True)]
         #: A product's lifetime utility φ is its `quality` plus the consumer's `liking` for any.
         self.quality = self.mean_utility + deviation("taste", lasting) / model.outcome_scale
         self.liking = deviation("liking", level) / model.outcome_scale + full(0.0, self.consumer)
-        #: The one-off utility of paying for it, −P in the paper.
+        #: The one-off utility of buying it: −P in the paper, and any effect of the season.
         self.payment = coefficient * data(price, product) + deviation("price_taste", one_off)
+        if effects := model.season_parameters:
+            effect = Index("season_effect", [parameter.name for parameter in effects])
+            dummies = data(model.seasons.dummies[:, 1:], (self.period, effect))
+            self.payment += (program.parameters(effects, over=effect) * dummies).sum(effect)
+        if not self.scenario.on_sale.all():
+            self.payment -= data(_PROHIBITIVE * ~self.scenario.on_sale, product)
+
+    def _add_holdings(self) -> None:
+        #: The nodes in quality, each product's weights on them, and what they are worth to own.
+        self.goods: Grid | None = None
+        self.kind: Expression = full(1.0, self.holding)
+        self.held: Expression = full(0.0, self.holding)
+        if self.model.repurchase:
+            program = self.program
+            self.goods = Grid(program, "quality", r"\phi", self.quality, self.period, self.holding)
+            self.kind = self.goods.weights(self.quality)
+            self.held = program.define(
+                "held_utility",
+                self.goods.nodes + self.liking,
+                latex=r"\phi_{ik} = \text{node } k \text{ of the range of } \phi_{ijt}",
+                meaning="The lifetime utilities at which owners' values and holdings are kept.",
+            )

@@ -5,20 +5,32 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
+from equicon.data.formulas import Design
+from equicon.data.panel import Panel
 from equicon.data.settings import at_least, fraction
+from equicon.data.tables import Source
 from equicon.errors import InputError
-from equicon.estimation.model import Simulated
+from equicon.estimation.model import Model, Simulated
 from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
 from equicon.models.demand.products import Equations
 from equicon.models.gowrisankaran_rysman.approximation import check_approximation
 from equicon.models.gowrisankaran_rysman.equations import equations
+from equicon.models.gowrisankaran_rysman.market import Market
+from equicon.models.gowrisankaran_rysman.seasons import Seasons, adjusted, read_seasons
 from equicon.models.gowrisankaran_rysman.simulation import simulate
+from equicon.models.gowrisankaran_rysman.survey import Survey, read_survey
 from equicon.program import Array, Parameter
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+
+#: The name of the crowding term.
+CROWDING = "log(products)"
 
 # At the default start the mean price costs this much utility beyond the log number of products.
 # With much less, owners buy again every period just for the logit shock.
@@ -34,6 +46,13 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         repurchase: Whether an owner may replace a good that still works.
         breakdown: The chance each period that the good held dies.
         initial_ownership: The share of households that own the good in the first period.
+        process: What consumers expect of the inclusive value: "ar1" for equation (7), "products"
+            for that with the log number of products as a second state, or "perfect-foresight".
+        seasonality: "adjusted" to take the seasons of the column `season_ids` out of sales, or
+            "effects" to estimate what each adds to utility at the time of purchase.
+        crowding: Whether the log number of products enters flow utility (Ackerberg and Rysman).
+        survey: The share of households that own the good in two or more periods. Its changes are
+            further moments.
         holding_nodes: The number of nodes in the utility of the good held. By default from 6 to
             20, by how widely the products differ.
         value_nodes: The number of nodes in the inclusive value.
@@ -44,6 +63,7 @@ class GowrisankaranRysman(RandomCoefficientsModel):
     """
 
     key: ClassVar[str] = "gowrisankaran-rysman"
+    table_keys: ClassVar[tuple[str, ...]] = ("products", "agents", "survey")
     dynamic: ClassVar[bool] = True
 
     price: str = "log(prices)"
@@ -52,6 +72,10 @@ class GowrisankaranRysman(RandomCoefficientsModel):
     repurchase: bool = True
     breakdown: float = 0.0
     initial_ownership: float = 0.0
+    process: Literal["ar1", "products", "perfect-foresight"] = "ar1"
+    seasonality: Literal["adjusted", "effects"] | None = None
+    crowding: bool = False
+    survey: Source | None = None
     holding_nodes: int | None = None
     value_nodes: int = 12
     shock_nodes: int = 5
@@ -59,7 +83,40 @@ class GowrisankaranRysman(RandomCoefficientsModel):
     refinements: int = 1
 
     def equations(self) -> Equations:
-        return equations(self)
+        market = Market(self)
+        program = equations(market)
+        moments = self.ownership_survey.moments(market) if self.ownership_survey else []
+        return Equations(program, market.product, self.outcome_scale * market.mean_utility, moments)
+
+    def resample(self, fit: Fit, random: np.random.Generator) -> Model:
+        sample = super().resample(fit, random)
+        assert isinstance(sample, GowrisankaranRysman)
+        if self.ownership_survey is None:
+            return sample
+        return sample.on_same_data(survey=self.ownership_survey.redrawn(sample, fit.values, random))
+
+    @cached_property
+    def panel(self) -> Panel:
+        """The periods and shares, seasonally adjusted if that is asked for."""
+        panel = super().panel
+        return adjusted(panel, read_seasons(panel)) if self.seasonality == "adjusted" else panel
+
+    @cached_property
+    def seasons(self) -> Seasons:
+        """The season of each period."""
+        return read_seasons(self.panel)
+
+    @cached_property
+    def ownership_survey(self) -> Survey | None:
+        """The table `survey`."""
+        return read_survey(self.tables["survey"], self.panel) if "survey" in self.tables else None
+
+    @cached_property
+    def linear_terms(self) -> Design:
+        """The characteristics, and the crowding term if there is one."""
+        terms, periods = super().linear_terms, self.panel.markets.codes
+        log_count = np.log(np.bincount(periods))[periods, None]
+        return terms + Design((CROWDING,), log_count, (frozenset(),)) if self.crowding else terms
 
     @property
     def outcome_scale(self) -> float:
@@ -77,9 +134,15 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         name = self.price_term.names[0]
         return self.settings.apply(Parameter(name, float(safe), scale=scale, safe=float(safe)))
 
+    @cached_property
+    def season_parameters(self) -> list[Parameter]:
+        """The effect of each season but the first, if they are estimated."""
+        labels = self.seasons.labels[1:] if self.seasonality == "effects" else []
+        return [self.settings.apply(Parameter(f"season[{s}]", 0.0, safe=0.0)) for s in labels]
+
     @property
     def nonlinear_parameters(self) -> Sequence[Parameter]:
-        return [self.price_parameter, *super().nonlinear_parameters]
+        return [self.price_parameter, *super().nonlinear_parameters, *self.season_parameters]
 
     @cached_property
     def survival(self) -> Array:
@@ -100,19 +163,17 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         spread = np.std(np.log(self.panel.shares) - safe * self.price_term.matrix[:, 0])
         return self.holding_nodes or int(np.clip(round(4.5 + 1.6 * spread), 6, 20))
 
-    @property
-    def value_margins(self) -> tuple[float, float]:
-        """How far the nodes reach below and above the inclusive values."""
-        return self.value_reach / 6, self.value_reach
+    @cached_property
+    def _instruments(self) -> tuple[Design, list[str]]:
+        given, notes = super()._instruments
+        if names := tuple(parameter.name for parameter in self.season_parameters):
+            dummies = self.seasons.dummies[self.panel.markets.codes, 1:]
+            given += Design(names, dummies, (frozenset(),) * len(names))
+        return given, notes
 
     @property
-    def start_premium(self) -> Array:
-        """Inclusive values, less the mean utility of what is sold, that fit the starting shares."""
-        panel = self.panel
-        utility = np.log(panel.shares) - self.price_parameter.start * self.price_term.matrix[:, 0]
-        sales = panel.total(panel.shares)
-        premium = np.log(sales) - panel.total(panel.shares * utility) / sales
-        return np.tile(premium, (self.population.weights.shape[1], 1))
+    def _extra_moments(self) -> int:
+        return len(self.ownership_survey.contrasts) if self.ownership_survey else 0
 
     def _taste_scale(self, term: int) -> float:
         one_off = self.involves_price(self.random_terms)[term]
@@ -129,18 +190,38 @@ class GowrisankaranRysman(RandomCoefficientsModel):
             raise InputError(f"'value_reach' is {self.value_reach}, but must be positive.")
         if not self.price_term.names:
             raise InputError("'price' needs a term, such as \"log(prices)\".")
+        self._check_beliefs()
         self._check_history()
         super()._check()
 
+    def _check_beliefs(self) -> None:
+        panel, regions = self.panel, self.panel.regions
+        if self.seasonality == "effects" and self.process != "ar1":
+            raise InputError(
+                f'seasonality = "effects" needs process = "ar1". With "{self.process}", use '
+                'seasonality = "adjusted".'
+            )
+        least = _LEAST_PERIODS[self.process] + len(self.season_parameters)
+        counts = np.bincount(panel.markets.codes)
+        for at, label in enumerate(regions.labels):
+            own, where = (
+                counts[regions.codes == at],
+                f" in market {label}" * (len(regions.labels) > 1),
+            )
+            if len(own) < least:
+                raise InputError(
+                    f"{panel.table.name}: 'period_ids' has only {len(own)} periods{where}. Beliefs "
+                    f"are a regression on the last period, which needs at least {least}. Add "
+                    "periods, or use the model 'blp'."
+                )
+            if self.process == "products" and not np.ptp(own[:-1]):
+                raise InputError(
+                    f"{panel.table.name}: the number of products never changes{where} before the "
+                    'last period, so it predicts nothing. Use process = "ar1".'
+                )
+
     def _check_history(self) -> None:
         panel = self.panel
-        if (periods := np.bincount(panel.regions.codes)).min() < 4:
-            where = panel.regions.labels[int(periods.argmin())]
-            raise InputError(
-                f"{panel.table.name}: 'period_ids' has only {periods.min()} periods"
-                f"{f' in market {where}' * (len(periods) > 1)}. Beliefs are a regression on the "
-                "last period, which needs at least 4. Add periods, or use the model 'blp'."
-            )
         owners, starts = 0.0, np.diff(panel.regions.codes, prepend=-1) > 0
         for at, sales in enumerate([] if self.repurchase else panel.total(panel.shares)):
             owners = sales + (self.initial_ownership if starts[at] else self.survival[at] * owners)
@@ -175,4 +256,5 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         return simulate(self, simulation)
 
 
+_LEAST_PERIODS = {"ar1": 4, "products": 6, "perfect-foresight": 1}
 _LEAST = {"holding_nodes": 3, "value_nodes": 3, "shock_nodes": 2, "refinements": 0}

@@ -11,15 +11,22 @@ import pandas as pd
 
 from equicon.data.fields import from_table
 from equicon.data.settings import at_least
+from equicon.data.tables import Table
 from equicon.estimation.model import Simulated
 from equicon.models.demand.simulation import true_shares, true_values
+from equicon.models.gowrisankaran_rysman.survey import read_survey
 
 if TYPE_CHECKING:
     from equicon.models.gowrisankaran_rysman.model import GowrisankaranRysman
 
 # Default true values: those of the characteristics in lifetime utility, and those of the price.
 _LASTING = {"constant": 5.0, "x1": 1.0, "x2": 0.5, "sigma[constant]": 2.0, "sigma[x1]": 0.4}
-_ONE_OFF = {"log(prices)": -2.5, "sigma[log(prices)]": 0.2}
+_LASTING |= {"sigma[x2]": 0.4, "log(products)": -0.5}
+_ONE_OFF = {"log(prices)": -2.5, "sigma[log(prices)]": 0.2, "prices": -0.03, "sigma[prices]": 0.002}
+# What the last two seasons of a year add to utility or to log sales: the paper's Christmas.
+_CHRISTMAS = 0.25, 0.72
+_LEAST = {"periods": 4, "products": 2, "regions": 1, "firms": 1, "seasons": 2}
+_LEAST |= {"respondents": 0, "seed": 0}
 
 
 @dataclass(frozen=True)
@@ -35,6 +42,10 @@ class Design:
     xi_sd: float = 0.05
     #: The growth of the market in a period.
     growth: float = 0.0
+    #: The number of periods in a year, if the model has `seasonality`.
+    seasons: int = 12
+    #: The size of a survey of ownership in two periods, or zero for none.
+    respondents: int = 0
     seed: int = 0
     truth: Mapping[str, float] = field(default_factory=dict)
 
@@ -42,7 +53,7 @@ class Design:
 def simulate(model: GowrisankaranRysman, table: Mapping[str, Any]) -> Simulated:
     """Products, with the shares that the model's consumers give them."""
     design = from_table(Design, table, "simulation")
-    for name, least in (("periods", 4), ("products", 2), ("regions", 1), ("firms", 1), ("seed", 0)):
+    for name, least in _LEAST.items():
         at_least(getattr(design, name), least, f"'simulation.{name}'")
     random = np.random.default_rng(design.seed)
     regions = [_region(design, random).assign(market_ids=r + 1) for r in range(design.regions)]
@@ -50,12 +61,36 @@ def simulate(model: GowrisankaranRysman, table: Mapping[str, Any]) -> Simulated:
     xi = frame.pop("xi").to_numpy()
     if design.regions == 1:
         frame = frame.drop(columns="market_ids")
+    peaks = np.r_[np.zeros(design.seasons), _CHRISTMAS][-design.seasons :]
+    if model.seasonality:
+        frame["season_ids"] = (frame["period_ids"] - 1) % design.seasons + 1
     rule = "halton" if model.integration == "importance" else model.integration
     blank = model.replace(products=frame, simulation=None, columns={}, integration=rule)
     defaults = _ONE_OFF | {name: value * blank.outcome_scale for name, value in _LASTING.items()}
+    defaults |= {f"season[{at + 1}]": peak - peaks[0] for at, peak in enumerate(peaks)}
     truth = true_values(blank, design.truth, defaults)
     shares = true_shares(blank, truth, xi * blank.outcome_scale)
-    return Simulated({"products": frame.assign(shares=shares)}, truth)
+    tables = {"products": frame.assign(shares=shares)}
+    if design.respondents:
+        utility = blank.linear_terms.matrix @ [truth[name] for name in blank.linear_terms.names]
+        values = {name: np.array(value) for name, value in truth.items()}
+        values["mean_utility"] = utility / blank.outcome_scale + xi
+        exact = None if model.seasonality == "adjusted" else model.seasonality
+        market = blank.replace(**tables, seasonality=exact)
+        survey = read_survey(Table(_waves(design), "survey"), market.panel)
+        tables["survey"] = survey.redrawn(market, values, random)
+    if model.seasonality == "adjusted":
+        raw = shares * np.exp(peaks)[frame["season_ids"] - 1]
+        tables["products"] = frame.assign(shares=raw * shares.sum() / raw.sum())
+    return Simulated(tables, truth)
+
+
+def _waves(design: Design) -> pd.DataFrame:
+    """A blank survey, at the same points of the sample as the paper's."""
+    periods = [round(0.4 * design.periods), round(0.9 * design.periods)]
+    rows = [(r + 1, t, 0.5, design.respondents) for r in range(design.regions) for t in periods]
+    frame = pd.DataFrame(rows, columns=["market_ids", "period_ids", "penetration", "respondents"])
+    return frame if design.regions > 1 else frame.drop(columns="market_ids")
 
 
 def _region(design: Design, random: np.random.Generator) -> pd.DataFrame:
