@@ -1,0 +1,193 @@
+"""`montecarlo` and `bootstrap`, and the `--starts` of `estimate` and `compare`."""
+
+from __future__ import annotations
+
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Exit, Option
+
+from equicon.cli import options
+from equicon.cli.console import (
+    NOT_CONVERGED,
+    complain,
+    exit_interrupted,
+    solver_output_to_stderr,
+    warn,
+)
+from equicon.errors import InputError
+
+if TYPE_CHECKING:
+    from equicon.studies.result import Study
+
+Starts = Annotated[int, Option(metavar="N", help="Search from this many starts; keep the best.")]
+Jobs = Annotated[
+    int | None, Option(metavar="N", help="The number of processes; by default one for each core.")
+]
+Scheduler = Annotated[
+    str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster in place of processes.")
+]
+Replications = Annotated[int, Option(metavar="N", help="The number of samples.")]
+Out = Annotated[
+    Path | None,
+    Option(metavar="DIR", help="Save each replication here at once. The same command resumes."),
+]
+
+
+def montecarlo(
+    spec: options.Spec,
+    replications: Replications = 100,
+    methods: Annotated[
+        list[str] | None,
+        Option("--method", help="mpec, nfxp or paper; may be repeated. By default the first two."),
+    ] = None,
+    starts: Starts = 1,
+    sweeps: Annotated[
+        list[str] | None,
+        Option("--sweep", metavar="KEY=A,B,...", help="Repeat at each value of a key of --set."),
+    ] = None,
+    seed: Annotated[int | None, Option(help="By default that of the [simulation].")] = None,
+    assignments: options.Set = None,
+    solver: options.Solver = None,
+    inner_tolerance: options.InnerTolerance = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Simulate and estimate many times: bias, spread, coverage and each method's cost."""
+    from equicon.specs import build_model
+    from equicon.studies.montecarlo import montecarlo
+
+    keys, profile = options.spec_and_profile(spec, assignments, solver, inner_tolerance)
+    with _resumable(out):
+        study = montecarlo(
+            build_model(keys),
+            replications,
+            methods=[name.strip() for text in methods or ["mpec,nfxp"] for name in text.split(",")],
+            starts=starts,
+            sweep=_sweep(sweeps or []),
+            seed=seed,
+            solver=profile,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            overwrite=overwrite,
+            progress=not quiet,
+        )
+    _show(study, json)
+    if never := [
+        str(method)
+        for method, runs in study.runs.groupby(level="method")
+        if not runs["converged"].any()
+    ]:
+        complain(f"Not converged: no replication by {' or '.join(never)}.")
+        raise Exit(NOT_CONVERGED)
+
+
+def bootstrap(
+    run: options.RunFolder,
+    replications: Replications = 200,
+    analysis: Annotated[
+        str | None, Option(metavar="WHAT", help="Give intervals for this analysis too.")
+    ] = None,
+    seed: Annotated[int, Option(help="The seed of the samples.")] = 0,
+    assignments: Annotated[
+        list[str] | None,
+        Option("--set", metavar="KEY=VALUE", help="An option of the analysis, or solver.KEY."),
+    ] = None,
+    solver: options.Solver = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    out: Out = None,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+    quiet: options.Quiet = False,
+) -> None:
+    """Bootstrap the standard errors of a saved run."""
+    from equicon.data.settings import checked, parse_assignments
+    from equicon.solvers import load_profile
+    from equicon.studies.bootstrap import bootstrap
+
+    if out is not None and out.resolve() == run.resolve():
+        raise InputError(f"{out} is the run itself. Name another folder: {run / 'bootstrap'}.")
+    changes = parse_assignments(assignments or [])
+    profile = load_profile(solver, checked(changes.pop("solver", {}), dict, "--set solver"))
+    with _resumable(out):
+        study = bootstrap(
+            options.saved_fit(run),
+            replications,
+            analysis=analysis,
+            options=changes,
+            seed=seed,
+            solver=profile,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            overwrite=overwrite,
+            progress=not quiet,
+        )
+    _show(study, json)
+    if len(study.estimates) < 2:
+        complain("Not converged: too few replications are left for a standard error.")
+        raise Exit(NOT_CONVERGED)
+
+
+@contextmanager
+def checkpoint(out: Path | None, starts: int, overwrite: bool) -> Iterator[Path | None]:
+    """The folder beside `out` that keeps the finished starts, until all of them are done."""
+    if out is None or starts == 1:
+        yield None
+        return
+    from equicon.studies.journal import is_study
+
+    folder = Path(f"{out.resolve()}.starts")
+    if overwrite and is_study(folder):
+        shutil.rmtree(folder)
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        complain(f"Finished starts are kept in {folder}. Run the same command again to resume.")
+        raise
+    shutil.rmtree(folder)
+
+
+def _sweep(texts: Sequence[str]) -> dict[str, list[Any]]:
+    from equicon.data.settings import parse_assignments
+
+    def parsed(text: str) -> Any:
+        return parse_assignments([f"value={text}"])["value"]
+
+    sweep: dict[str, list[Any]] = {}
+    for text in texts:
+        key, equals, values = (part.strip() for part in text.partition("="))
+        if not (key and equals and values) or key in sweep:
+            raise InputError(f"--sweep {text}: give each key once, as in discount=0.9,0.99.")
+        listed = parsed(f"[{values.removeprefix('[').removesuffix(']')}]")
+        sweep[key] = listed if isinstance(listed, list) else list(map(parsed, values.split(",")))
+    return sweep
+
+
+@contextmanager
+def _resumable(out: Path | None) -> Iterator[None]:
+    try:
+        with solver_output_to_stderr():
+            yield
+    except KeyboardInterrupt:
+        if out is None:
+            complain("Interrupted. With --out DIR, finished replications are kept for resuming.")
+        else:
+            complain(f"Interrupted. Finished replications are in {out}. Run it again to resume.")
+        exit_interrupted()
+
+
+def _show(study: Study, json: bool) -> None:
+    from equicon.data.output import to_json
+
+    print(to_json(study.to_dict()) if json else study.text(warnings=False), flush=True)
+    warn(study.warnings)

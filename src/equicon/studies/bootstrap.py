@@ -1,0 +1,188 @@
+"""The bootstrap: a fit's model estimated again on samples of its data, drawn as it sees fit."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.settings import at_least
+from equicon.errors import EquiconError, InputError
+from equicon.estimation.analysis import Analysis
+from equicon.estimation.comparison import Comparison
+from equicon.estimation.fit import Fit
+from equicon.estimation.model import Model
+from equicon.models.demand import resampling
+from equicon.models.demand.products import ProductModel
+from equicon.solvers import Profile, load_profile
+from equicon.solvers.profile import SolverChoice
+from equicon.solvers.threads import one_blas_thread
+from equicon.studies.batch import Batch
+from equicon.studies.intervals import Bootstrap, summarise
+from equicon.studies.outcomes import attempt, failure
+from equicon.studies.parcel import Record, reason
+from equicon.studies.recipe import Recipe, described
+from equicon.studies.starts import searched_parameters, started_at
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    fit: Fit
+    profile: Profile
+    seed: int
+    analysis: str | None
+    options: Mapping[str, Any]
+
+    def __call__(self, task: int) -> Record:
+        sample = started_at(self.sample(task), self.start)
+        outcome, fit = attempt(sample, self.fit.method, self.profile)
+        if fit is None or not fit.converged:
+            return outcome
+        if lacking := sorted(set(self.fit.params.index) - set(fit.params.index)):
+            return failure(f"the sample has no data for '{lacking[0]}'")
+        if self.analysis is None:
+            return outcome
+        try:
+            analysis = self._on_own_markets(fit).analyze(self.analysis, **self.options)
+        except Exception as error:
+            return outcome | {"analysis_error": reason(error)}
+        return outcome | {"analysis": cells(analysis).to_dict()}
+
+    def sample(self, task: int) -> Model:
+        """The model on one sample."""
+        return self.fit.model.resample(self.fit, np.random.default_rng([self.seed, task]))
+
+    @cached_property
+    def start(self) -> dict[str, float]:
+        """The estimates, but for one on a bound or at zero, from which a search may not move."""
+        estimates = self.fit.params["estimate"].to_dict()
+        return {
+            p.name: value
+            for p in searched_parameters(self.fit.model)
+            if (value := estimates.get(p.name)) is not None
+            and min(abs(value), value - p.lower, p.upper - value) > 1e-4 * p.scale
+        }
+
+    def _on_own_markets(self, fit: Fit) -> Fit:
+        """A sample's estimates on the user's markets, of which a table's labels speak."""
+        model = self.fit.model
+        if not (isinstance(model, ProductModel) and resampling.has_other_markets(model, fit.model)):
+            return fit
+        estimates = fit.params["estimate"]
+        fixed = model.on_same_data(
+            fixed={name: estimates[name] for name in model.parameter_names}, bounds={}, steps=1
+        )
+        return fixed.estimate(fit.method, solver=self.profile, progress=False)
+
+
+def bootstrap(
+    fit: Fit | Comparison,
+    replications: int,
+    *,
+    analysis: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    solver: SolverChoice = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> Bootstrap:
+    """Bootstrap standard errors and percentile intervals. Every stage is estimated anew.
+
+    Args:
+        fit: A converged fit. Its method estimates each sample, starting from its estimates.
+        replications: The number of samples.
+        analysis: One of the model's analyses, whose every number then gets an interval too.
+        options: The options of that analysis.
+        seed: The seed of the samples.
+        solver: A solver profile.
+        jobs: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        out: A folder. Each replication is saved there at once, and the same call resumes.
+        overwrite: Whether to start again in that folder.
+        progress: Whether to show progress on standard error. By default a terminal does.
+    """
+    batch = Batch(jobs, scheduler, out, overwrite, progress)
+    fit = fit.best if isinstance(fit, Comparison) else fit
+    if not isinstance(fit, Fit):
+        raise InputError("bootstrap needs a fit: the result of model.estimate() or equicon.load().")
+    if not fit.converged:
+        raise InputError(f"This run did not converge ({fit.status}), so it has no bootstrap.")
+    if options and analysis is None:
+        raise InputError(f"'{next(iter(options))}' is an option, but no analysis is named.")
+    replications = at_least(replications, 2, "The number of replications")
+    seed, options = at_least(seed, 0, "The seed"), dict(options or {})
+    analysed = None if analysis is None else cells(fit.analyze(analysis, **options))
+    recipe, profile = Recipe.of(fit.model.on_same_data()), load_profile(solver)
+    _check_resampling(_Job(fit, profile, seed, analysis, options))
+    question = {
+        "study": "bootstrap",
+        "spec": recipe.describe(),
+        "solver": described(profile),
+        "method": fit.method,
+        "estimates": fit.params["estimate"].to_dict(),
+        "analysis": analysis,
+        "options": described(options),
+        "seed": seed,
+    }
+    job = _Job(replace(fit, source=recipe), profile, seed, analysis, options)
+    records = batch.run("Bootstrap", job, replications, question, lambda r: not r.get("converged"))
+    outcomes = [failure(record["error"]) if "error" in record else record for record in records]
+    study = summarise(fit, seed, _scheme(fit.model), outcomes, analysed)
+    if out is not None:
+        study.save(out, overwrite=True)
+    return study
+
+
+def cells(analysis: Analysis) -> pd.Series[float]:
+    """The numbers of an analysis, each under its row's label and its column's."""
+    numbers = [_cells(table) for table in analysis.tables]
+    both = pd.concat(numbers)
+    return both[~both.index.duplicated()]
+
+
+def _cells(table: pd.DataFrame) -> pd.Series[float]:
+    numbers = table.select_dtypes("number")
+    numbers = numbers.loc[:, ~numbers.columns.isin(["std_error", "lower", "upper"])]
+    words = table.select_dtypes(exclude=["number", "bool"]).astype(str).to_numpy().tolist()
+    labels = pd.Series(
+        [
+            ", ".join(map(str, label if isinstance(label, tuple) else [label]))
+            for label in table.index
+        ]
+    )
+    if isinstance(table.index, pd.RangeIndex):
+        labels = pd.Series([", ".join(row) or at for row, at in zip(words, labels, strict=True)])
+    repeat = labels.groupby(labels).cumcount()
+    labels = labels.where(repeat == 0, labels + " #" + (repeat + 1).astype(str))
+    names = [f"{label}: {column}" for label in labels for column in numbers.columns]
+    return pd.Series(numbers.to_numpy(float).ravel(), names).dropna()
+
+
+def _check_resampling(job: _Job) -> None:
+    """Raise at once if the model cannot resample. One unlucky sample is no reason to."""
+    for task in range(3):
+        try:
+            with one_blas_thread():
+                job.sample(task)
+        except EquiconError:
+            if task == 2:
+                raise
+        else:
+            return
+
+
+def _scheme(model: Model) -> str:
+    """How the model resamples, in a sentence."""
+    resample = type(model).resample
+    if isinstance(model, ProductModel) and resample is ProductModel.resample:
+        return resampling.scheme(model)
+    return " ".join(inspect.cleandoc(resample.__doc__ or "").split("\n\n")[0].split())

@@ -1,0 +1,66 @@
+"""Tasks on a Dask cluster. Everything travels through the scheduler, and no file is shared."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import CancelledError
+from typing import Any
+
+from equicon.errors import EquiconError, InputError
+from equicon.studies.parcel import Parcel, Record, crashed, perform, reason
+
+_CONNECT_SECONDS = 10
+
+
+def on_cluster(
+    parcel: Parcel, tasks: Sequence[int], address: str, say: Callable[[str], None]
+) -> Generator[tuple[int, Record]]:
+    """Each task's record as it finishes. Dask itself moves the tasks of a worker that dies."""
+    try:
+        from distributed import Client, KilledWorker, as_completed
+    except ImportError:
+        raise InputError('A scheduler needs Dask: pip install "equicon[cluster]".') from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at '{address}' ({reason(error)}). Start one with `dask "
+            "scheduler`, and give the address that it prints, such as tcp://127.0.0.1:8786."
+        ) from None
+    with client:
+        if not (threads := client.nthreads()):
+            say(f"The scheduler at {address} has no workers yet. Waiting for them.")
+        elif max(threads.values()) > 1:
+            say("A worker does one solve at a time: use `dask worker --nworkers N --nthreads 1`.")
+        # Unlike scattered data, the result of a task is made again if its worker dies.
+        shared = client.submit(Parcel, *parcel, pure=False)
+        pending = as_completed(loop=client.loop)
+        numbers: dict[Any, int] = {}
+        retried = set()
+
+        def submit(task: int) -> None:
+            future = client.submit(perform, shared, task, pure=False, priority=-task)
+            numbers[future] = task
+            pending.add(future)
+
+        for task in tasks:
+            submit(task)
+        for future in pending:
+            task = numbers.pop(future)
+            try:
+                record = future.result()
+            except KilledWorker:
+                # Dask also blames the tasks that were only queued on the workers that died.
+                if task not in retried:
+                    retried.add(task)
+                    submit(task)
+                    continue
+                record = crashed("on several workers")
+            except (CancelledError, OSError):
+                raise EquiconError(f"The scheduler at {address} was lost. Restart it.") from None
+            except Exception as error:
+                raise EquiconError(
+                    f"A worker of {address} could not take the job: {reason(error)}. Install the "
+                    "same versions of Python and Equicon on every machine."
+                ) from None
+            yield task, record

@@ -1,0 +1,171 @@
+"""Monte Carlo: simulate and estimate many times, by each method, at each value of a sweep."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from os import PathLike
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from equicon.data.output import plain
+from equicon.data.settings import at_least, checked, merged, parse_assignments, reject_unknown
+from equicon.errors import InputError
+from equicon.estimation.model import Model
+from equicon.solvers import METHODS, Profile, load_profile
+from equicon.solvers.profile import SolverChoice
+from equicon.studies.batch import Batch
+from equicon.studies.outcomes import Outcome, attempt, best, failure, minima
+from equicon.studies.parcel import Record
+from equicon.studies.recipe import Recipe, described
+from equicon.studies.starts import nth_start, started_at
+from equicon.studies.summary import MonteCarlo, Replication, summarise
+
+
+class _Setting(NamedTuple):
+    """One point of a sweep."""
+
+    values: dict[str, Any]
+    recipe: Recipe
+    profile: Profile
+
+
+@dataclass(frozen=True, eq=False)
+class _Job:
+    """Tasks go through the settings fastest, so that more replications only add tasks."""
+
+    settings: Sequence[_Setting]
+    methods: Sequence[str]
+    starts: int
+    seed: int
+
+    def __call__(self, task: int) -> Record:
+        number, at = divmod(task, len(self.settings))
+        _, recipe, profile = self.settings[at]
+        model = recipe.changed({"simulation": {"seed": self.seed_of(number)}})()
+        starts = [nth_start(model, n, profile) if n else {} for n in range(self.starts)]
+        # Each estimation gets a model of its own, so none is timed on what another has cached.
+        outcomes = {
+            method: [attempt(started_at(model, start), method, profile)[0] for start in starts]
+            for method in self.methods
+        }
+        return {"truth": model.truth, "outcomes": outcomes}
+
+    def seed_of(self, number: int) -> int:
+        """The seed of one replication's data, which is the same at every setting."""
+        return int(np.random.SeedSequence([self.seed, number]).generate_state(1)[0])
+
+    def outcomes(self, record: Record, method: str) -> list[Outcome]:
+        """What each start led to."""
+        if "error" in record:
+            return [failure(record["error"])] * self.starts
+        return list(record["outcomes"][method])
+
+
+def montecarlo(
+    model: Model,
+    replications: int,
+    *,
+    methods: Sequence[str] = ("mpec", "nfxp"),
+    starts: int = 1,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    seed: int | None = None,
+    solver: SolverChoice = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    out: str | PathLike[str] | None = None,
+    overwrite: bool = False,
+    progress: bool | None = None,
+) -> MonteCarlo:
+    """Simulate a model's data many times, and estimate each sample.
+
+    Args:
+        model: A model with a `simulation`.
+        replications: The number of samples.
+        methods: The methods, which all get the same samples and starts.
+        starts: The number of starts for each sample. The best counts.
+        sweep: Values for some keys, such as `{"discount": [0.9, 0.99]}`, dotted for tables and
+            beginning with `solver.` for the solver profile. Every combination is run.
+        seed: The seed from which each sample's own is made; by default the simulation's.
+        solver: A solver profile.
+        jobs: The number of local processes; by default one for each core.
+        scheduler: The address of a Dask scheduler, to use in their place.
+        out: A folder. Each replication is saved there at once, and the same call resumes.
+        overwrite: Whether to start again in that folder.
+        progress: Whether to show progress on standard error. By default a terminal does.
+    """
+    batch = Batch(jobs, scheduler, out, overwrite, progress)
+    if not isinstance(model, Model):
+        raise InputError("montecarlo needs a model, such as equicon.from_spec('bus').")
+    if model.simulation is None:
+        raise InputError(
+            "A Monte Carlo study needs a [simulation] table in place of the data files. To "
+            "resample your own data, save a run and use `equicon bootstrap`."
+        )
+    replications = at_least(replications, 1, "The number of replications")
+    starts = at_least(starts, 1, "The number of starts")
+    seed = at_least(model.simulation.get("seed", 0) if seed is None else seed, 0, "The seed")
+    names = [methods] if isinstance(methods, str) else list(methods)
+    methods = list(dict.fromkeys(checked(m, str, "The method", choices=METHODS) for m in names))
+    if not methods:
+        raise InputError(f"Name at least one method: {', '.join(METHODS)}.")
+    recipe, profile = Recipe.of(model), load_profile(solver)
+    job = _Job(_settings(recipe, profile, sweep or {}), methods, starts, seed)
+    question = {
+        "study": "montecarlo",
+        "spec": recipe.describe(),
+        "solver": described(profile),
+        "sweep": [described(setting.values) for setting in job.settings],
+        "methods": methods,
+        "starts": starts,
+        "seed": seed,
+    }
+    records = batch.run(
+        "Monte Carlo",
+        job,
+        replications * len(job.settings),
+        question,
+        lambda record: not all(minima(job.outcomes(record, method)) for method in methods),
+    )
+    found = []
+    for (at, setting), method, number in product(
+        enumerate(job.settings), methods, range(replications)
+    ):
+        record = records[number * len(job.settings) + at]
+        tried, truth = job.outcomes(record, method), record.get("truth") or {}
+        chosen, data_seed = tried[best(tried)], job.seed_of(number)
+        found.append(Replication(setting.values, method, number, data_seed, truth, tried, chosen))
+    study = summarise(model.key, seed, found)
+    if out is not None:
+        study.save(out, overwrite=True)
+    return study
+
+
+def _settings(recipe: Recipe, profile: Profile, sweep: Mapping[str, Any]) -> list[_Setting]:
+    """Every combination of the swept values, each checked now and not after hours of work."""
+    axes = []
+    for key, values in checked(sweep, dict, "The sweep").items():
+        listed = [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+        if not listed or len(set(map(str, listed))) < len(listed):
+            raise InputError(f"The sweep of '{key}' needs a list of different values.")
+        if key == "simulation.seed":
+            raise InputError("Every replication has its own seed, so that cannot be swept.")
+        axes.append([(key, plain(value)) for value in listed])
+    settings = []
+    for point in product(*axes):
+        changes: dict[str, Any] = {}
+        for key, value in point:
+            changes = merged(changes, _with_leaf(parse_assignments([f"{key}=0"]), value))
+        tuning = checked(changes.pop("solver", {}), dict, "The sweep of 'solver'")
+        reject_unknown(changes, recipe.keys, f"a key of '{recipe.kind.key}' that can be swept")
+        changed = Recipe.of(recipe.changed(changes)()) if changes else recipe
+        settings.append(_Setting(dict(point), changed, load_profile(profile, tuning)))
+    return settings
+
+
+def _with_leaf(tables: Any, value: Any) -> Any:
+    if not isinstance(tables, dict):
+        return value
+    return {key: _with_leaf(inner, value) for key, inner in tables.items()}
