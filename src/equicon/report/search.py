@@ -144,7 +144,7 @@ def _violations(method: str, history: Sequence[Iterate]) -> Drawing:
         figure, axes = canvas()
         for at, block in enumerate(blocks):
             marker = "." if len(history) < 50 else ""
-            axes.plot(sizes[at], marker, label=literal(block), linewidth=1.2, **series_style(at))
+            axes.plot(sizes[at], marker=marker, label=literal(block), **series_style(at))
         axes.set(yscale="log", ylabel="largest violation")
         add_legend(figure, axes)
     else:
