@@ -91,6 +91,8 @@ def model_class(
         source = checked(keys.get(SOURCE_KEY, ""), str, f"'{SOURCE_KEY}'")
         kind: type[Model] = user_class(*own, source, trust=trust, folder=folder)
         naming.append(SOURCE_KEY)
+    elif name == "pyomo":
+        kind = import_module("equicon.models.imported").PyomoModel
     elif name.endswith(".py"):
         raise InputError(f"'model' must name the class too, as in \"{name}:MyModel\".")
     else:

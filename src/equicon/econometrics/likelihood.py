@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from equicon.econometrics.covariance import influence
+from equicon.econometrics.restrictions import restricted_influence
 from equicon.solvers import Solution
 
 
@@ -15,6 +15,8 @@ def bhhh_covariance(solution: Solution) -> pd.DataFrame:
     assert reduced is not None
     interior = ~reduced.at_bound
     tangents = (reduced.tangents / system.units[:, None])[interior]
-    inverse = influence(system.scores(solution.x, tangents), system.units[interior])
+    inverse = restricted_influence(
+        system.scores(solution.x, tangents), system.units[interior], reduced
+    )
     names = np.array(system.names, object)[interior]
     return pd.DataFrame(inverse @ inverse.T, names, names)

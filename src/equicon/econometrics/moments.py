@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from equicon.econometrics.covariance import influence
+from equicon.econometrics.restrictions import restricted_influence
 from equicon.program import Array
 from equicon.solvers import Solution
 
@@ -49,7 +49,7 @@ def sandwich_covariance(solution: Solution) -> pd.DataFrame:
             for residual, value in zip(program.residuals, values, strict=True)
         ]
     ).T
-    inverse = influence(slopes, system.units[interior])
+    inverse = restricted_influence(slopes, system.units[interior], reduced)
     # Outside moments come last, and are measured in their own standard deviations.
     own, outside = np.split(inverse, [len(slopes) - len(program.outside_moments)], axis=1)
     if program.conditions is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -24,10 +25,12 @@ from equicon.estimation.fit import Fit, Interrupted
 from equicon.estimation.origin import origin_keys, remember
 from equicon.estimation.parameters import ParameterSettings
 from equicon.estimation.progress import progress_line
+from equicon.estimation.restrictions import under_restrictions
 from equicon.estimation.run import Estimate, Run
-from equicon.program import Array, Program
+from equicon.program import Array, Program, System
 from equicon.solvers import METHODS, Monitor, Solution, load_profile
-from equicon.solvers.profile import SolverChoice
+from equicon.solvers.drivers import check_driver
+from equicon.solvers.profile import PyomoSettings, SolverChoice
 from equicon.solvers.threads import one_blas_thread
 
 
@@ -108,6 +111,7 @@ class Model(ABC):
         """
         checked(method, str, "The method", choices=METHODS)
         profile = load_profile(solver)
+        check_driver(profile)
         with (
             progress_line(method.upper(), progress) as show,
             one_blas_thread(),
@@ -115,7 +119,8 @@ class Model(ABC):
         ):
             run = Run(method, profile, Monitor(show, profile.max_seconds))
             try:
-                return make_fit(self, run, self._estimate(run))
+                model = self._for_pyomo(run) if profile.mpec.driver == "pyomo" else self
+                return make_fit(model, run, under_restrictions(model._estimate(run)))
             except KeyboardInterrupt:
                 if run.monitor.latest is None:
                     raise Interrupted(None) from None
@@ -131,6 +136,22 @@ class Model(ABC):
         fits = {m: self.estimate(m, solver=profile, progress=progress) for m in methods}
         with one_blas_thread():
             return compared(fits["mpec"], fits["nfxp"], fits.get("paper"), profile)
+
+    def to_pyomo(
+        self, fit: Fit | None = None, *, max_terms: float = PyomoSettings.max_terms
+    ) -> Any:
+        """The program as a Pyomo `ConcreteModel`, with the equilibrium at the start as its values.
+
+        Args:
+            fit: A fit of this model, to get the last program that it solved, at its estimates.
+            max_terms: A program with more scalar operations than this is refused.
+        """
+        from equicon.estimation.export import pyomo_model
+
+        concrete, smoothed = pyomo_model(self, fit, max_terms, "max_terms=N")
+        if smoothed:
+            warnings.warn(smoothed, stacklevel=2)
+        return concrete
 
     def replace(self, **changes: Any) -> Self:
         """The model with some keys changed. Files are read, and simulations run, again."""
@@ -184,7 +205,7 @@ class Model(ABC):
 
     def algebraic_program(self, state: Mapping[str, Array] | None = None) -> Program:
         """The program with no `external` function in it, smoothed if need be, for export."""
-        return self.program(state)
+        return type(self).program(self, state)
 
     @abstractmethod
     def program(self, state: Mapping[str, Array] | None = None) -> Program:
@@ -201,6 +222,18 @@ class Model(ABC):
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         """Draw the data that a `[simulation]` table describes. It always accepts `seed`."""
         raise InputError(f"The model '{self.key}' has no simulator. Give it data.")
+
+    def _for_pyomo(self, run: Run) -> Self:
+        """The model on the program that Pyomo can hold, once that is known to be small enough."""
+        from equicon.estimation.export import algebraic, smoothing_note
+        from equicon.program.pyomo_view import check_size
+
+        system, limit = System(self.algebraic_program()), run.profile.pyomo.max_terms
+        check_size(system, limit, "max_terms under [pyomo]")
+        if not (note := smoothing_note(self)):
+            return self
+        run.warnings.append(note)
+        return algebraic(self)
 
     @cached_property
     def _simulated(self) -> Simulated | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,7 +20,7 @@ from equicon.program.expressions import (
 )
 from equicon.program.indices import Index, Over
 from equicon.program.primitives import Polynomials
-from equicon.program.tensor import Tensor
+from equicon.program.tensor import Tensor, union
 
 
 def exp(x: Operand) -> Expression:
@@ -112,3 +114,27 @@ def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
 def first(index: Index) -> Data:
     """One at the first element of each group of `index`, and zero elsewhere."""
     return Data(Tensor(np.arange(index.axis.size) == 0, (index.axis,)), [index])
+
+
+class Excess:
+    """How far the first input lies outside the next two. Its square has a continuous slope."""
+
+    def value(self, inputs: Sequence[Tensor]) -> Tensor:
+        axes = union(*(tensor.axes for tensor in inputs))
+        x, lower, upper = (tensor.aligned(axes) for tensor in inputs)
+        return Tensor(np.asarray(x - np.clip(x, lower, upper)), axes)
+
+    def slopes(self, inputs: Sequence[Tensor], active: tuple[int, ...]) -> dict[int, Tensor]:
+        axes = union(*(tensor.axes for tensor in inputs))
+        x, lower, upper = (tensor.aligned(axes) for tensor in inputs)
+        return {0: Tensor(np.asarray((x <= lower) | (x >= upper), float), axes)}
+
+    def curvatures(
+        self, inputs: Sequence[Tensor], active: tuple[int, ...], adjoint: Tensor
+    ) -> dict[tuple[int, int], Tensor]:
+        return {}
+
+
+def excess(x: Expression, lower: Data, upper: Data) -> Expression:
+    """x less the nearest value within some bounds, for penalties."""
+    return Call(Excess(), [x, lower, upper])

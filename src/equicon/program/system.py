@@ -197,10 +197,11 @@ class System:
         counts = self.evaluate(likelihood.counts, x, over).ravel()
         slopes = self.differentiate(likelihood.terms, x, directions, over).reshape(-1, len(counts))
         outside = (
-            self.differentiate(moment.value, x, directions) / moment.variance**0.5
-            for moment in self.program.outside_moments
+            np.moveaxis(self.differentiate(value, x, directions), 0, -1) / variance**0.5
+            for _, value, variance in self.program.outside_moments
         )
-        return np.vstack([(slopes * np.sqrt(counts)).T[counts > 0], *outside])
+        further = [rows.reshape(-1, len(directions)) for rows in outside if rows.size]
+        return np.vstack([(slopes * np.sqrt(counts)).T[counts > 0], *further])
 
     def _prepare(
         self, expression: Expression, x: Array, over: Over | None

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from equicon.solvers import ipopt, kkt
 from equicon.solvers.monitor import Monitor
@@ -15,13 +17,24 @@ class Driver:
 
     def __init__(self, profile: Profile, monitor: Monitor, warnings: list[str]) -> None:
         self._profile, self._monitor = profile, monitor
+        self._other: Callable[[Nlp, Request], Outcome] | None = None
+        if profile.mpec.driver == "cyipopt":
+            from equicon.solvers.cyipopt_driver import run_cyipopt
+
+            self._other = partial(run_cyipopt, monitor=monitor)
+        elif profile.mpec.driver == "pyomo":
+            from equicon.solvers.pyomo_driver import PyomoDriver
+
+            self._other = PyomoDriver(profile, monitor)
         #: Whether the Newton systems are solved in the null space.
-        self.hooked = self._can_hook(warnings)
+        self.hooked = self._other is None and self._can_hook(warnings)
 
     def __call__(self, nlp: Nlp, request: Request) -> Outcome:
         """One run."""
         needed = kkt.OPTIONS if self.hooked else {}
         request = replace(request, options={**request.options, **needed, **self._profile.ipopt})
+        if self._other is not None:
+            return self._other(nlp, request)
         if ipopt.library() is None:
             from equicon.solvers.nlpsol import run_nlpsol
 
@@ -42,3 +55,15 @@ class Driver:
             "answer, but is very slow on large dynamic models; NFXP is not affected."
         )
         return False
+
+
+def check_driver(profile: Profile) -> None:
+    """Raise, before any work is done, if what the profile's driver needs is not installed."""
+    if profile.mpec.driver == "cyipopt":
+        from equicon.solvers.cyipopt_driver import import_cyipopt
+
+        import_cyipopt()
+    elif profile.mpec.driver == "pyomo" and profile.pyomo.solver != "bundled":
+        from equicon.solvers.pyomo_driver import find_solver
+
+        find_solver(profile.pyomo.solver)

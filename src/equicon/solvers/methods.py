@@ -8,16 +8,27 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System
+from equicon.program.graph import Point
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.monitor import Monitor, OutOfTimeError
 from equicon.solvers.mpec import solve_mpec
 from equicon.solvers.nfxp import solve_nfxp
 from equicon.solvers.paper import solve_paper
 from equicon.solvers.profile import Profile
+from equicon.solvers.restricted import solve_restricted
 from equicon.solvers.solution import Solution
 
 Algorithm = Callable[[Equilibrium, Array], Solution]
 METHODS: dict[str, Algorithm] = {"mpec": solve_mpec, "nfxp": solve_nfxp, "paper": solve_paper}
+
+
+class _Contraction(Equilibrium):
+    """Plain successive approximation, for `inner = "contraction"`."""
+
+    def solve(self, x: Array, tolerance: float | None = None, effort: float = 1.0) -> Point:
+        settings = self.profile.nfxp
+        tolerance = settings.inner_tolerance if tolerance is None else tolerance
+        return self.iterate(x, tolerance, settings.max_sweeps)
 
 
 def optimize(
@@ -29,12 +40,16 @@ def optimize(
 ) -> Solution:
     """Minimise a system's objective from `x`. A failure is a solution that has not converged."""
     x = system.start() if x is None else x
-    equilibrium = Equilibrium(system, profile, monitor)
+    plain = method == "nfxp" and profile is not None and profile.nfxp.inner == "contraction"
+    equilibrium = (_Contraction if plain else Equilibrium)(system, profile, monitor)
+    algorithm = METHODS[method] if isinstance(method, str) else method
     monitor = equilibrium.monitor
     monitor.latest, recorded = (system, x), len(monitor.history)
     try:
         with np.errstate(all="ignore"):
-            return (METHODS[method] if isinstance(method, str) else method)(equilibrium, x)
+            if system.program.restrictions:
+                return solve_restricted(equilibrium, x, algorithm, direct=method == "mpec")
+            return algorithm(equilibrium, x)
     except EquilibriumError as error:
         status = f"the equilibrium could not be solved: {error}"
     except OutOfTimeError:

@@ -81,29 +81,56 @@ def run_nlpsol(nlp: Nlp, request: Request, monitor: Monitor) -> Outcome:
     def curvature(z: Array, _: Any, weight: Array, multipliers: Array, out: Array) -> None:
         _fill(out, lambda: np.bincount(in_hessian, nlp.hessian(z, multipliers, weight[0])))
 
-    def iteration(z: Array, *rest: Any) -> None:
-        rest[-1][:] = not request.watch(nlp.point(z), False)
-
     x, one, rows, none = (casadi.Sparsity.dense(size, 1) for size in (n, 1, m, 0))
     functions = _Callback("values", [x], [one, rows], guard(values))
-    watcher = _Callback("watch", [x, one, rows, x, rows, none], [one], guard(iteration))
     derivatives = {
         "grad_f": _Callback("grad_f", [x, none], [one, x], guard(gradient)),
         "jac_g": _Callback("jac_g", [x, none], [rows, jacobian], guard(slopes)),
         "hess_lag": _Callback("hess_lag", [x, none, one, rows], [hessian], guard(curvature)),
     }
-    quiet = dict.fromkeys(("calc_lam_p", "show_eval_warnings", "print_time"), False)
-    options = {"ipopt": dict(request.options), "iteration_callback": watcher, "no_nlp_grad": True}
     z = casadi.MX.sym("z", n)
     program = dict(zip(("x", "f", "g"), (z, *functions(z)), strict=True))
-    with LOCK:
-        solver = casadi.nlpsol("mpec", "ipopt", program, derivatives | quiet | options)
-        found = solver(x0=request.start, lbx=request.lower, ubx=request.upper, lbg=0, ubg=0)
-    if guard.error is not None:
-        raise guard.error
-    status, iterations = solver.stats()["return_status"], solver.stats()["iter_count"]
-    words = status.replace("_", " ").lower()
-    return Outcome(np.array(found["x"]).ravel(), status in _SOLVED, words, iterations)
+    return CasadiIpopt(nlp, program, derivatives, guard)(request)
+
+
+class CasadiIpopt:
+    """IPOPT on a CasADi program whose variables are those of `nlp`. It may be run many times."""
+
+    def __init__(
+        self, nlp: Nlp, program: dict[str, Any], derivatives: dict[str, Any], guard: Guard
+    ) -> None:
+        self._program, self._derivatives, self._guard = program, derivatives, guard
+        self._request: Request | None = None
+
+        def iteration(z: Array, *rest: Any) -> None:
+            assert self._request is not None
+            rest[-1][:] = not self._request.watch(nlp.point(z), False)
+
+        x, one, rows, none = (casadi.Sparsity.dense(n, 1) for n in (nlp.size, 1, nlp.rows, 0))
+        self._watcher = _Callback("watch", [x, one, rows, x, rows, none], [one], guard(iteration))
+
+    def __call__(self, request: Request) -> Outcome:
+        """One run."""
+        same = self._request is not None and self._request.options == request.options
+        self._request = request
+        with LOCK:
+            if not same:
+                quiet = dict.fromkeys(("calc_lam_p", "show_eval_warnings", "print_time"), False)
+                options = {
+                    "ipopt": {"option_file_name": "", **request.options},
+                    "no_nlp_grad": True,
+                }
+                options |= {"iteration_callback": self._watcher, **self._derivatives, **quiet}
+                self._solver = casadi.nlpsol("mpec", "ipopt", self._program, options)
+            found = self._solver(
+                x0=request.start, lbx=request.lower, ubx=request.upper, lbg=0, ubg=0
+            )
+        error, self._guard.error = self._guard.error, None
+        if error is not None:
+            raise error
+        stats = self._solver.stats()
+        status, z = stats["return_status"], np.array(found["x"]).ravel()
+        return Outcome(z, status in _SOLVED, status.replace("_", " ").lower(), stats["iter_count"])
 
 
 def _fill(out: Array | None, compute: Callable[[], Any]) -> None:

@@ -13,13 +13,19 @@ from equicon.data.settings import checked, read_toml
 from equicon.errors import InputError, suggest
 from equicon.solvers.options import checked_options
 
-_CHOICES = {"kkt": ("null-space", "ipopt"), "method": ("auto", "direct", "gmres")}
+_CHOICES = {
+    "driver": ("casadi", "cyipopt", "pyomo"),
+    "inner": ("accelerated", "contraction"),
+    "kkt": ("null-space", "ipopt"),
+    "method": ("auto", "direct", "gmres"),
+}
 
 
 @dataclass(frozen=True)
 class MpecSettings:
     """The `[mpec]` table. `solvers/default.toml` explains every key."""
 
+    driver: str = "casadi"
     kkt: str = "null-space"
     stages: int = 60
     stage_iterations: int = 3
@@ -32,6 +38,7 @@ class MpecSettings:
 class NfxpSettings:
     """The `[nfxp]` table."""
 
+    inner: str = "accelerated"
     inner_tolerance: float = 1e-11
     max_iterations: int = 300
     max_sweeps: int = 400
@@ -57,6 +64,15 @@ class LinearSettings:
 
 
 @dataclass(frozen=True)
+class PyomoSettings:
+    """The `[pyomo]` table."""
+
+    solver: str = "bundled"
+    max_terms: float = 2e6
+    options: Mapping[str, str | int | float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
 class Profile:
     """The settings of all methods."""
 
@@ -65,6 +81,7 @@ class Profile:
     nfxp: NfxpSettings = NfxpSettings()
     paper: PaperSettings = PaperSettings()
     linear: LinearSettings = LinearSettings()
+    pyomo: PyomoSettings = PyomoSettings()
     ipopt: Mapping[str, str | int | float] = field(default_factory=dict)
 
 
@@ -82,7 +99,10 @@ def load_profile(solver: SolverChoice = None, changes: Mapping[str, Any] | None 
         profile = _updated(Profile(), read_toml(path), str(path))
     profile = cast(Profile, _updated(profile, changes or {}, "solver"))
     if profile.ipopt and profile is not solver:
-        profile = replace(profile, ipopt=checked_options(profile.ipopt))
+        bundled = profile.mpec.driver != "cyipopt" and profile.pyomo.solver == "bundled"
+        profile = replace(profile, ipopt=checked_options(profile.ipopt, bundled=bundled))
+    if profile.pyomo.options and profile.pyomo.solver == "bundled":
+        raise InputError("[pyomo.options] is for other solvers. The bundled one's go in [ipopt].")
     return profile
 
 

@@ -1,0 +1,46 @@
+"""Standard errors where restrictions bind: the estimates can then only move along them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from equicon.econometrics.covariance import influence
+from equicon.program import Array
+from equicon.solvers import Reduced
+from equicon.solvers.binding import Restricted
+
+
+def restricted_influence(slopes: Array, units: Array, reduced: Reduced) -> Array:
+    """`influence`, where the last columns are those of the searched parameters off their bounds."""
+    if not isinstance(reduced, Restricted) or not reduced.binds.any():
+        return influence(slopes, units)
+    interior = ~reduced.at_bound
+    directions, own = reduced.directions(interior), len(units) - interior.sum()
+    directions[np.abs(directions) < 1e-9] = 0.0
+    basis = np.zeros((len(units), own + directions.shape[1]))
+    basis[:own, :own], basis[own:, own:] = np.eye(own), directions * units[own:, None]
+    inverse = influence(slopes @ basis, np.r_[units[:own], np.ones(directions.shape[1])])
+    moves = basis @ np.nan_to_num(inverse)
+    moves[basis[:, np.isnan(inverse).any(axis=1)].any(axis=1)] = np.nan
+    return np.asarray(moves)
+
+
+def along_restrictions(covariance: pd.DataFrame, reduced: Restricted) -> pd.DataFrame:
+    """A covariance with no variance across what binds, and without the parameters that it pins.
+
+    One from `restricted_influence` has none to begin with. Any other is conditioned on the
+    restrictions, which is exact for an efficient estimator.
+    """
+    system, names = reduced.system, covariance.index
+    normals = pd.DataFrame(reduced.normals[reduced.binds] / system.units, columns=system.names)
+    rows = normals.reindex(columns=names, fill_value=0.0).to_numpy(float)
+    given = covariance.to_numpy(float)
+    matrix = np.nan_to_num(given)
+    scale = np.abs(rows) @ np.sqrt(np.diag(matrix))
+    rows = rows[scale > 0] / scale[scale > 0, None]
+    values, vectors = np.linalg.eigh(rows @ matrix @ rows.T)
+    across = matrix @ rows.T @ (vectors[:, values > 1e-12] / np.sqrt(values[values > 1e-12]))
+    conditioned = given - across @ across.T
+    kept = ~(np.diag(conditioned) <= 1e-12 * np.diag(matrix))
+    return pd.DataFrame(conditioned[np.ix_(kept, kept)], names[kept], names[kept])

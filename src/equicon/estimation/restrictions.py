@@ -1,0 +1,37 @@
+"""What a fit says about the restrictions of its program."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from equicon.econometrics.restrictions import along_restrictions
+from equicon.estimation.run import Estimate
+from equicon.solvers.binding import Restricted
+
+
+def under_restrictions(estimate: Estimate) -> Estimate:
+    """The estimate with its binding restrictions named, and allowed for in its covariance."""
+    reduced = estimate.solution.reduced
+    if not (estimate.solution.converged and isinstance(reduced, Restricted)):
+        return estimate
+    limits, binding = reduced.limits, np.flatnonzero(reduced.binds).tolist()
+    if not len(binding):
+        return estimate
+    solved = estimate.solution.objective
+    units = estimate.objective / solved if estimate.objective is not None and solved else 1.0
+    prices = {limits.name(at).replace("'", ""): units * reduced.prices[at] for at in binding}
+    names = [limits.name(at) for at in binding if not limits.equal[at]]
+    listed = "; ".join(names[:5]) + f"; and {len(names) - 5} more" * (len(names) > 5)
+    note = (
+        f"These inequalities bind: {listed}. The standard errors take them as equalities, so they "
+        "are too small if the truth may lie inside."
+    )
+    covariance = estimate.covariance
+    return replace(
+        estimate,
+        covariance=None if covariance is None else along_restrictions(covariance, reduced),
+        details={**estimate.details, "multipliers": {k: float(v) for k, v in prices.items()}},
+        warnings=[*estimate.warnings, *[note] * bool(names)],
+    )
