@@ -66,6 +66,8 @@ class CustomModel(Model):
         steps = 1 if system.program.conditions is None else system.program.conditions.steps
         solution = run.solve(system, task="step 1" if steps > 1 else "")
         state, notes = {}, []
+        # Later weights depend on this step, so only its objective can rank several starts.
+        first = {"first_step_objective": solution.objective} if steps > 1 else {}
         for step in range(2, steps + 1):
             if not solution.converged:
                 break
@@ -78,7 +80,7 @@ class CustomModel(Model):
             state, values = {"weights": weights}, solution.system.unpack(solution.x)
             solution = run.solve(run.build(partial(self.program, state)), values, f"step {step}")
         estimate = inferred(solution)
-        return replace(estimate, state=state, warnings=[*notes, *estimate.warnings])
+        return replace(estimate, state=state, details=first, warnings=[*notes, *estimate.warnings])
 
 
 def inferred(solution: Solution) -> Estimate:

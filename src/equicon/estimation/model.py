@@ -8,8 +8,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, wraps
 from inspect import get_annotations
+from os import PathLike
 from typing import Any, ClassVar, NamedTuple, Self
-from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
@@ -99,7 +99,15 @@ class Model(ABC):
             self._check()
 
     def estimate(
-        self, method: str = "mpec", *, solver: SolverChoice = None, progress: bool | None = None
+        self,
+        method: str = "mpec",
+        *,
+        solver: SolverChoice = None,
+        progress: bool | None = None,
+        starts: int = 1,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        checkpoint: str | PathLike[str] | None = None,
     ) -> Fit:
         """Estimate the model.
 
@@ -108,10 +116,19 @@ class Model(ABC):
                 "paper" for the paper's own algorithm.
             solver: A solver profile: a bundled name, a file, or its tables as a dictionary.
             progress: Whether to show progress on standard error. By default a terminal does.
+            starts: The number of starts. The best fit is returned, with its table of `minima`.
+            jobs: The number of processes for the starts; by default one for each core.
+            scheduler: The address of a Dask scheduler, to use in their place.
+            checkpoint: A folder that keeps each finished start, so that the same call resumes.
         """
         checked(method, str, "The method", choices=METHODS)
         profile = load_profile(solver)
         check_driver(profile)
+        if starts != 1:
+            from equicon.studies.multistart import multistart
+
+            how = {"jobs": jobs, "scheduler": scheduler, "out": checkpoint, "progress": progress}
+            return multistart(self, [method], starts, profile, **how)[method]
         with (
             progress_line(method.upper(), progress) as show,
             one_blas_thread(),
@@ -128,12 +145,26 @@ class Model(ABC):
                 raise Interrupted(make_fit(self, run, Estimate.of(last))) from None
 
     def compare(
-        self, *, paper: bool = False, solver: SolverChoice = None, progress: bool | None = None
+        self,
+        *,
+        paper: bool = False,
+        solver: SolverChoice = None,
+        progress: bool | None = None,
+        starts: int = 1,
+        jobs: int | None = None,
+        scheduler: str | None = None,
+        checkpoint: str | PathLike[str] | None = None,
     ) -> Comparison:
-        """Estimate by MPEC and by NFXP from the same start, and with `paper` by that method too."""
+        """Estimate by MPEC and by NFXP from the same starts, and with `paper` by that one too."""
         profile = load_profile(solver)
         methods = ("mpec", "nfxp", "paper") if paper else ("mpec", "nfxp")
-        fits = {m: self.estimate(m, solver=profile, progress=progress) for m in methods}
+        if starts == 1:
+            fits = {m: self.estimate(m, solver=profile, progress=progress) for m in methods}
+        else:
+            from equicon.studies.multistart import multistart
+
+            how = {"jobs": jobs, "scheduler": scheduler, "out": checkpoint, "progress": progress}
+            fits = multistart(self, methods, starts, profile, **how)
         with one_blas_thread():
             return compared(fits["mpec"], fits["nfxp"], fits.get("paper"), profile)
 
@@ -244,17 +275,14 @@ class Model(ABC):
         return f"<{type(self).__name__} ({sizes})>"
 
 
-_EXTENDED: WeakSet[Program] = WeakSet()
-
-
 def _extending(write: Callable[..., Program]) -> Callable[..., Program]:
     """A way to write a program, followed by the model's `extend`, once however they nest."""
 
     @wraps(write)
     def extended(model: Model, *arguments: Any, **keywords: Any) -> Program:
         program = write(model, *arguments, **keywords)
-        if program not in _EXTENDED:
-            _EXTENDED.add(program)
+        if not program.extended:
+            program.extended = True
             model.extend(program)
         return program
 

@@ -110,6 +110,8 @@ class Program:
         self.outputs: dict[str, Expression] = {}
         #: What a reader should know of the program as a whole, such as that it is smoothed.
         self.notes: list[str] = []
+        #: Whether a model's `extend` has been applied.
+        self.extended = False
 
     def __getitem__(self, name: str) -> Expression:
         """The parameter, output or unknown of that name."""

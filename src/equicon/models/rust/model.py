@@ -63,6 +63,7 @@ class Rust(CustomModel):
         return fleets.simulate(self, simulation)
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Rust:
+        """Whole buses are drawn with replacement."""
         return fleets.resample(self, random)
 
     def analyses(self) -> Analyses:
