@@ -8,13 +8,14 @@ column alone. The pieces' axes are the sparsity pattern, so it never has to be s
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from equicon.program.expressions import Variable
+from equicon.program.factored import Factored
 from equicon.program.graph import Leaf, Node, Operation, Point
 from equicon.program.tensor import Array, Axes, Axis, Tensor, contract, size_of, union
 
@@ -34,7 +35,22 @@ class Columns(NamedTuple):
         return Tensor.of(self.leaf.columns, self.axes)
 
 
-Pieces = dict[Columns, Tensor]
+class Pieces(Mapping[Columns, Tensor]):
+    """A Jacobian's pieces, each multiplied out when it is first asked for."""
+
+    def __init__(self, factored: dict[Columns, Factored]) -> None:
+        self.factored = factored
+
+    def __getitem__(self, columns: Columns) -> Tensor:
+        return self.factored[columns].tensor
+
+    def __iter__(self) -> Iterator[Columns]:
+        return iter(self.factored)
+
+    def __len__(self) -> int:
+        return len(self.factored)
+
+
 #: A Hessian is the sum of these pieces and of their transposes.
 HalfHessian = dict[tuple[Columns, Columns], Tensor]
 
@@ -59,7 +75,8 @@ class Derivatives:
     def jacobian(self, node: Node) -> Pieces:
         """The pieces of a node's first derivative."""
         if node not in self._pieces:
-            self._pieces[node] = self._chain(node) if node.varies_with & self._variables else {}
+            varies = node.varies_with & self._variables
+            self._pieces[node] = Pieces(self._chain(node) if varies else {})
         return self._pieces[node]
 
     def adjoints(self, weights: Mapping[Node, Tensor]) -> dict[Node, Tensor]:
@@ -96,9 +113,9 @@ class Derivatives:
         self, half: HalfHessian, a: Node, b: Node, weight: Tensor, *, same: bool
     ) -> None:
         scope = union(weight.axes, a.axes, b.axes)
-        weighted: dict[tuple[int, Columns, Axes], Tensor] = {}
-        right_pieces = list(self.jacobian(b).items())
-        for count, (left_columns, left) in enumerate(self.jacobian(a).items()):
+        weighted: dict[tuple[int, Columns, Axes], Factored] = {}
+        right_pieces = list(self.jacobian(b).factored.items())
+        for count, (left_columns, left) in enumerate(self.jacobian(a).factored.items()):
             for right_columns, right in right_pieces[count if same else 0 :]:
                 shift = _as_second(right_columns.axes)
                 second = Columns(right_columns.leaf, _renamed(right_columns.axes, shift))
@@ -113,11 +130,10 @@ class Derivatives:
                 side = int(sizes[1] < sizes[0])
                 key = (side, sides[side][0], early[side])
                 if key not in weighted:
-                    weighted[key] = contract(weight, sides[side][1], early[side])
-                partial = weighted[key]
+                    weighted[key] = sides[side][1].times((weight,), early[side])
+                product = weighted[key].dot(sides[1 - side][1], _without(over, early[side]))
                 if same and left_columns == right_columns:
-                    partial = Tensor(0.5 * partial.array, partial.axes)
-                product = contract(partial, sides[1 - side][1], _without(over, early[side]))
+                    product = Tensor(0.5 * product.array, product.axes)
                 pair, names = _standard_pair(left_columns, second)
                 _add(half, pair, product.renamed(names))
 
@@ -133,20 +149,20 @@ class Derivatives:
             self._slopes[node] = node.primitive.slopes(inputs, active) if active else {}
         return self._slopes[node]
 
-    def _chain(self, node: Node) -> Pieces:
+    def _chain(self, node: Node) -> dict[Columns, Factored]:
         if isinstance(node, Leaf):
             if self._directions is None:
-                return {Columns(node, node.axes): Tensor.scalar(1.0)}
+                return {Columns(node, node.axes): Factored((Tensor.scalar(1.0),))}
             axis = direction_axis(len(self._directions))
             moves = Tensor(self._directions[:, node.positions], (axis, *node.axes))
-            return {Columns(None, (axis,)): moves}
+            return {Columns(None, (axis,)): Factored((moves,))}
         assert isinstance(node, Operation)
-        pieces: Pieces = {}
+        pieces: dict[Columns, Factored] = {}
         for at, slope in self._slopes_of(node).items():
             source = node.inputs[at]
-            for columns, piece in self.jacobian(source).items():
+            for columns, piece in self.jacobian(source).factored.items():
                 over, names = _leaving(node.axes, source.axes, slope.axes, columns.axes)
-                product = contract(slope, piece, over)
+                product = piece.times((slope,), over)
                 if names:
                     columns = Columns(columns.leaf, _renamed(columns.axes, names))
                     product = product.renamed(names)
@@ -154,7 +170,7 @@ class Derivatives:
         return pieces
 
 
-def _add(totals: dict, key: object, tensor: Tensor) -> None:  # type: ignore[type-arg]
+def _add(totals: dict[Any, Any], key: object, tensor: Tensor | Factored) -> None:
     totals[key] = totals[key].plus(tensor) if key in totals else tensor
 
 

@@ -100,4 +100,5 @@ class Polynomials:
         coefficients = self._by_order[order]
         terms = chebyshev.chebvander(point.array.ravel(), len(coefficients) - 1)
         values = (coefficients.T @ terms.T).reshape(self._axis.size, *point.array.shape)
-        return Tensor.of(values, (self._axis, *point.axes))
+        tensor = Tensor.of(values, (self._axis, *point.axes))
+        return Tensor(np.ascontiguousarray(tensor.array), tensor.axes)

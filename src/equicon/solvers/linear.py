@@ -18,9 +18,10 @@ from equicon.errors import EquilibriumError
 from equicon.program import System
 from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Variable
+from equicon.program.factored import Factored
 from equicon.program.graph import Point
 from equicon.program.system import CompiledBlock
-from equicon.program.tensor import Array, Axes, Tensor, contract, size_of, union
+from equicon.program.tensor import Array, Axes, Tensor, size_of, union
 from equicon.solvers.factors import Factorizer, Jacobians, MarketFactorizer, Solve
 from equicon.solvers.krylov import Inverse, KrylovSpace, Operator
 from equicon.solvers.monitor import Monitor
@@ -34,7 +35,7 @@ class Link(NamedTuple):
     """One piece of a block's Jacobian, ready to multiply."""
 
     block: CompiledBlock
-    piece: Tensor
+    piece: Factored
     positions: Tensor
     column_axes: Axes
     row_axes: Axes
@@ -181,13 +182,13 @@ class Linearization:
         return [
             Link(
                 block,
-                Tensor(np.asarray(piece.array, order="C"), piece.axes),
+                piece,
                 Tensor.of(columns.leaf.positions, columns.axes),
                 union(axis for axis in columns.axes if axis.twin),
                 tuple(axis for axis in block.layout.axes if axis not in columns.axes),
             )
             for block in blocks
-            for columns, piece in self.jacobians[block].items()
+            for columns, piece in self.jacobians[block].factored.items()
             if columns.leaf is not None and columns.leaf.variable in variables
         ]
 
@@ -242,7 +243,7 @@ class Linearization:
         totals: dict[CompiledBlock, Tensor] = {}
         for block, piece, positions, column_axes, _ in links:
             moved = Tensor(moves.take(positions.array, axis=1), leading + positions.axes)
-            change = contract(piece, moved, column_axes)
+            change = piece.dot(Factored((moved,)), column_axes)
             totals[block] = totals[block].plus(change) if block in totals else change
         for block, total in totals.items():
             rows[:, block.rows] += block.layout.flatten(total, leading)
@@ -254,6 +255,8 @@ class Linearization:
         blocks = {link.block for link in links}
         spread = {block: block.layout.spread(weights[:, block.rows], leading) for block in blocks}
         for block, piece, positions, _, row_axes in links:
-            pulled = contract(piece, spread[block], row_axes).expanded(leading + positions.axes)
+            pulled = piece.dot(Factored((spread[block],)), row_axes).expanded(
+                leading + positions.axes
+            )
             for target, values in zip(columns, pulled, strict=True):
                 np.add.at(target, positions.array.ravel(), values.ravel())
