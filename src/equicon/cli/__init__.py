@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from equicon.cli import analyze, estimate, files
+from equicon.cli import analyze, estimate, explain, files
 from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory
 from equicon.errors import EquiconError
 
@@ -22,6 +22,7 @@ app.command()(files.init)
 app.command()(estimate.estimate)
 app.command()(estimate.compare)
 app.command()(files.simulate)
+app.command()(explain.explain)
 app.command()(analyze.analyze)
 
 

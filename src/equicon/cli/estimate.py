@@ -18,6 +18,10 @@ from equicon.cli.console import (
     warn,
 )
 
+NoReport = Annotated[
+    bool, typer.Option("--no-report", help="With --out, write no report, figures or tables.")
+]
+
 
 def estimate(
     spec: options.Spec,
@@ -27,6 +31,7 @@ def estimate(
     inner_tolerance: options.InnerTolerance = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    no_report: NoReport = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -41,7 +46,7 @@ def estimate(
     print(to_json(fit.to_dict()) if json else display.fit_text(fit, warnings=False), flush=True)
     warn(fit.warnings)
     if out is not None:
-        fit.save(out, overwrite=overwrite)
+        fit.save(out, overwrite=overwrite, report=not no_report)
     if not fit.converged:
         complain(f"Not converged: {fit.status}.")
         raise typer.Exit(NOT_CONVERGED)
@@ -55,6 +60,7 @@ def compare(
     inner_tolerance: options.InnerTolerance = None,
     out: options.Out = None,
     overwrite: options.Overwrite = False,
+    no_report: NoReport = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -70,7 +76,7 @@ def compare(
     print(text, flush=True)
     warn(found.warnings)
     if out is not None:
-        found.save(out, overwrite=overwrite)
+        found.save(out, overwrite=overwrite, report=not no_report)
     if not (found.agree and all(fit.converged for fit in found.fits.values())):
         complain(found.verdict)
         raise typer.Exit(NOT_CONVERGED)
@@ -89,7 +95,7 @@ def _solving(out: Path | None, overwrite: bool) -> Iterator[None]:
             yield
     except KeyboardInterrupt as stop:
         if out is not None and isinstance(stop, Interrupted) and stop.fit is not None:
-            stop.fit.save(out, overwrite=overwrite)
+            stop.fit.save(out, overwrite=overwrite, report=False)
             complain(f"Interrupted. The last point is saved in {out}.")
         else:
             complain("Interrupted.")

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from equicon.estimation import display
 from equicon.estimation.fit import Fit
 from equicon.program import Array
 from equicon.solvers import Monitor, Profile, optimize
+
+if TYPE_CHECKING:
+    from equicon.report.run import Report
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,12 +96,22 @@ class Comparison:
         fits = {method: fit.to_dict() for method, fit in self.fits.items()}
         return fits | {name: plain(getattr(self, name)) for name in names}
 
-    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Save each fit in a folder named after its method, for `equicon.load`."""
+    def report(self, analyses: Sequence[str] | None = None) -> Report:
+        """The page, figures and tables, with these analyses or else with the quick ones."""
+        from equicon.report.run import report
+
+        return report(self, analyses)
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True
+    ) -> None:
+        """Save each fit in a folder named after its method, for `equicon.load`, and the report."""
         from equicon.estimation.saved import write_comparison
+        from equicon.report.files import replace_report
 
         with new_folder(folder, overwrite=overwrite) as scratch:
             write_comparison(self, scratch)
+        replace_report(folder, self if report else None)
 
     def __repr__(self) -> str:
         return display.comparison_text(self)

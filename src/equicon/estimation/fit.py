@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -19,6 +19,7 @@ from equicon.solvers.monitor import Iterate
 
 if TYPE_CHECKING:
     from equicon.estimation.model import Model
+    from equicon.report.run import Report
 
 FORMAT = 1
 
@@ -83,12 +84,22 @@ class Fit:
         """Run one of the model's analyses."""
         return run_analysis(self, what, options)
 
-    def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Save the run with its data, for `equicon.load`."""
+    def report(self, analyses: Sequence[str] | None = None) -> Report:
+        """The page, figures and tables, with these analyses or else with the quick ones."""
+        from equicon.report.run import report
+
+        return report(self, analyses)
+
+    def save(
+        self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True
+    ) -> None:
+        """Save the run with its data, for `equicon.load`, and then its report."""
         from equicon.estimation.saved import write_fit
+        from equicon.report.files import replace_report
 
         with new_folder(folder, overwrite=overwrite) as scratch:
             write_fit(self, scratch)
+        replace_report(folder, self if report else None)
 
     def to_dict(self) -> dict[str, Any]:
         """What `result.json` holds."""
