@@ -1,0 +1,5 @@
+"""The analyses."""
+
+from equicon.estimation.analysis import Analyses
+
+ANALYSES: Analyses = {}

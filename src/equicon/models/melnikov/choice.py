@@ -1,0 +1,123 @@
+"""The first stage: what to buy, given that one buys (3.25).
+
+    log(s_jt / s_t) = x_jt b + ρ log s_j|g + (effects) − r_t + ξ_jt
+
+The period effects are the quality index r. They are found up to a level, which is set so that the
+other effects average zero, and they are linear in the coefficients.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from equicon.econometrics.linear import demeaned, scaled_inverse
+from equicon.errors import InputError
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.models.melnikov.model import Melnikov
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The first stage's estimates, and how its results depend on its coefficients b."""
+
+    coefficients: Array
+    #: The GMM weights of the last step, and the efficient ones where they exist.
+    weights: Array
+    efficient_weights: Array | None
+    #: Each of these has the outcome's column and then the terms': multiply it by (1, −b).
+    moment_parts: Array
+    residual_parts: Array
+    quality_parts: Array
+
+    def residuals(self, coefficients: Array | None = None) -> Array:
+        """ξ for each row."""
+        return self._combined(self.residual_parts, coefficients)
+
+    def quality(self, coefficients: Array | None = None) -> Array:
+        """The quality index of each period."""
+        return self._combined(self.quality_parts, coefficients)
+
+    def _combined(self, parts: Array, coefficients: Array | None) -> Array:
+        b = self.coefficients if coefficients is None else coefficients
+        return np.asarray(parts[:, 0] - parts[:, 1:] @ b)
+
+
+def estimate_choice(model: Melnikov) -> Choice:
+    """Linear GMM with period effects, within the bounds on the coefficients."""
+    panel, gmm = model.panel, model.gmm
+    relative = panel.shares / panel.total(panel.shares)[panel.markets.codes]
+    columns = np.column_stack([np.log(relative), model.linear_terms.matrix])
+    within = demeaned(columns, model.effects)
+    moments = gmm.basis.T @ within
+    weights, efficient = np.eye(gmm.size), None
+    for _ in range(model.steps):
+        weights = weights if efficient is None else efficient
+        b = _least_squares(model, weights @ moments)
+        residuals = within[:, 0] - within[:, 1:] @ b
+        efficient = gmm.efficient_weights(residuals) if gmm.size else None
+    return Choice(b, weights, efficient, moments, within, -_period_effects(model, columns - within))
+
+
+def logit_shares(
+    utility: Array, markets: Array, nests: Array | None, rho: float
+) -> tuple[Array, Array]:
+    """Each product's share among buyers, and each market's quality index (3.6)."""
+    nests, rho = (markets, 0.0) if nests is None else (nests, rho)
+    nest_value = (1 - rho) * _logsumexp(utility / (1 - rho), nests)
+    market_of = np.zeros(len(nest_value), int)
+    market_of[nests] = markets
+    quality = _logsumexp(nest_value, market_of)
+    within = (utility - nest_value[nests]) / (1 - rho)
+    return np.exp(within + nest_value[nests] - quality[markets]), quality
+
+
+def _logsumexp(values: Array, groups: Array) -> Array:
+    total = np.full(groups.max() + 1, -np.inf)
+    np.logaddexp.at(total, groups, values)
+    return total
+
+
+def _least_squares(model: Melnikov, moments: Array) -> Array:
+    parameters = model.choice_parameters
+    free = np.array([not p.fixed for p in parameters], bool)
+    b = np.array([p.start * p.fixed for p in parameters], float)
+    lower, upper = np.array([(p.lower, p.upper) for p in parameters]).reshape(-1, 2)[free].T
+    slopes, target = moments[:, 1:][:, free], moments[:, 0] - moments[:, 1:] @ b
+    if free.any():
+        b[free] = scaled_inverse(slopes) @ target
+    if ((b[free] < lower) | (b[free] > upper)).any():
+        from scipy.optimize import lsq_linear
+
+        b[free] = lsq_linear(slopes, target, (lower, upper), method="bvls", tol=1e-14).x
+    return b
+
+
+def _period_effects(model: Melnikov, fitted: Array) -> Array:
+    """The periods' part of columns that are sums of all the effects."""
+    from scipy.sparse import csr_array, hstack
+    from scipy.sparse.csgraph import connected_components
+    from scipy.sparse.linalg import lsmr
+
+    rows = np.arange(len(fitted))
+    dummies = [csr_array((np.bincount(g)[g] ** -0.5, (rows, g))) for g in model.effects]
+    periods = dummies[0]
+    for other in dummies[1:]:
+        count, part = connected_components((periods.T @ other) @ (other.T @ periods))
+        if count > 1:
+            labels = model.panel.markets.labels
+            raise InputError(
+                f'With absorb = "{model.absorb}", nothing links period {labels[0]} to period '
+                f"{labels[int((part != part[0]).argmax())]}, so their quality cannot be compared. "
+                "Absorb only effects that recur across periods and regions."
+            )
+    matrix, size = hstack(dummies).tocsr(), periods.shape[1]
+    exact = {"atol": 1e-15, "btol": 1e-15, "conlim": 0, "maxiter": 100 * matrix.shape[1]}
+    codes = model.panel.markets.codes
+    found = np.column_stack([lsmr(matrix, column, **exact)[0][:size] for column in fitted.T])
+    effects = found / np.sqrt(np.bincount(codes))[:, None]
+    return np.asarray(effects + (fitted - effects[codes]).mean(axis=0))

@@ -1,0 +1,160 @@
+"""Standard errors that carry each stage's error into the later ones.
+
+Every stage sets some moments near zero: those of ξ, the scores of the process, and the errors in
+sales. To first order the estimates are linear in these. The moments of ξ are sums over rows or
+clusters, and are uncorrelated with anything common to a period. The other two are sums over
+periods, and may be correlated with each other and over time (Newey and West 1987).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from equicon.econometrics.covariance import influence
+from equicon.estimation.run import Estimate
+from equicon.models.melnikov.adoption import solve_threshold
+from equicon.models.melnikov.equations import equations
+from equicon.models.melnikov.processes import is_interior
+from equicon.program import Array, Parameter, System
+from equicon.solvers import Equilibrium, Solution
+
+if TYPE_CHECKING:
+    from equicon.models.melnikov.model import Melnikov
+
+# With a larger standard error, a 95% interval is as wide as all discount factors there are.
+_UNINFORMATIVE = 0.25
+_TOLERATED_ERROR = 1e-3
+_FIX_IT = "Give 'discount' a value, such as 0 or 0.99, and compare the fits."
+
+
+def infer(model: Melnikov, solution: Solution, state: Mapping[str, Array]) -> Estimate:
+    """The estimate that the last solve gives."""
+    values = solution.system.unpack(solution.x)
+    found = dict(Estimate.of(solution).params)
+    initial = values["in_market"][~model.follows]
+    found.setdefault("participation", float(initial.mean()))
+    unit = 1.0 if state["joint"] else float(state["sales_error"]) ** 2
+    params = {name: found[name] for name in model.parameter_names}
+    estimate = Estimate(solution, params, objective=solution.objective * unit, state=state)
+    if not solution.converged:
+        free = "discount" in solution.system.names
+        hint = f"The search often fails where the data do not identify 'discount'. {_FIX_IT}"
+        return replace(estimate, warnings=[hint] * free)
+
+    parameters = [replace(p, start=found[p.name]) for p in model.all_parameters]
+    b = np.array([found[name] for name in model.linear_terms.names])
+    xi, panel = model.choice.residuals(b), model.panel
+    covariance = _covariance(model, parameters, values, xi, float(state["sales_error"]))
+    warnings = list(_doubts(model, parameters, values))
+    if "discount" in covariance and not covariance["discount"]["discount"] <= _UNINFORMATIVE**2:
+        lost = covariance.index.intersection(["discount", "outside_flow"])
+        covariance.loc[lost, :] = covariance.loc[:, lost] = np.nan
+        warnings.append(
+            "Sales do not reveal the discount factor: with 'outside_flow' to match, any value "
+            f"from 0 to 1 fits about as well. {_FIX_IT}"
+        )
+    codes, gmm = panel.markets.codes, model.gmm
+    utility = np.log(panel.shares / panel.total(panel.shares)[codes]) + values["quality"][codes]
+    if model.nests is not None:
+        utility -= found["rho"] * model.linear_terms.matrix[:, -1]
+    slopes = model.choice.moment_parts[:, 1:][:, [not p.fixed for p in model.choice_parameters]]
+    test = slopes.size and gmm.hansen_j(slopes, xi, model.choice.efficient_weights)
+    return replace(
+        estimate,
+        covariance=covariance,
+        details={"hansen_j": test} if test else {},
+        rows=pd.DataFrame({"mean_utility": utility, "xi": xi}, panel.table.frame.index),
+        warnings=warnings,
+    )
+
+
+def lags(periods: int) -> int:
+    """Over how many periods errors may be correlated, by the rule of Newey and West (1994)."""
+    return int(4 * (periods / 100) ** (2 / 9))
+
+
+def _covariance(
+    model: Melnikov,
+    parameters: list[Parameter],
+    values: Mapping[str, Array],
+    xi: Array,
+    sales_error: float,
+) -> pd.DataFrame:
+    program = equations(model, [replace(p, fixed=not is_interior(p)) for p in parameters]).program
+    system = System(program)
+    x, names, outputs = system.start(values), system.names, program.outputs
+    tangents = Equilibrium(system).linearize(system.point(x)).tangents() / system.units[:, None]
+    shock, error = (system.evaluate(outputs[name], x) for name in ("shock", "sales_error"))
+    d_shock, d_error = (
+        system.differentiate(outputs[name], x, tangents).T for name in ("shock", "sales_error")
+    )
+    level, spread = np.swapaxes(model.beliefs.scores, 0, 1)
+    weights = model.joint_weights if model.joint else model.choice.weights
+    selection = np.equal.outer(np.array(model.linear_terms.names, str), np.array(names, str))
+    blocks = [
+        -weights @ model.choice.moment_parts[:, 1:] @ selection,
+        (level + 2**0.5 * spread * shock) @ d_shock,
+        d_error / sales_error,
+    ]
+    stages = [model.linear_terms.names, [p.name for p in model.beliefs.parameters]]
+    stage = np.select([np.isin(names, group) for group in stages], [0, 1], 2)
+    moves = influence(np.vstack(blocks), system.units) if model.joint else None
+    if moves is None:
+        moves = _in_turn(blocks, stage, system.units)
+    first, second, third = np.split(moves, np.cumsum([len(block) for block in blocks[:2]]), axis=1)
+
+    by_row = first @ weights @ model.gmm.contributions(xi).T
+    scores = level * shock + spread * (shock**2 - 1) / 2**0.5
+    # Each fit takes a degree of freedom out of its residuals, which matters in a short series.
+    periods, transitions = len(error), int(model.follows.sum())
+    by_period = second @ scores * (transitions / (transitions - len(scores))) ** 0.5
+    by_period += third * error / sales_error * (periods / (periods - (stage == 2).sum())) ** 0.5
+    return pd.DataFrame(by_row @ by_row.T + _long_run(by_period, model), names, names)
+
+
+def _in_turn(blocks: list[Array], stage: Array, units: Array) -> Array:
+    """How the estimates move with the moments when each stage takes the earlier ones as given."""
+    ends = np.cumsum([0, *map(len, blocks)])
+    moves = np.zeros((len(stage), ends[-1]))
+    for at, slopes in enumerate(blocks):
+        own = np.eye(len(slopes), ends[-1], ends[at]) - slopes[:, stage < at] @ moves[stage < at]
+        moves[stage == at] = influence(slopes[:, stage == at], units[stage == at]) @ own
+    return moves
+
+
+def _long_run(parts: Array, model: Melnikov) -> Array:
+    regions = model.panel.regions.codes
+    total, most = parts @ parts.T, lags(int(np.bincount(regions).max()))
+    for lag in range(1, most + 1):
+        cross = (parts[:, lag:] * (regions[lag:] == regions[:-lag])) @ parts[:, :-lag].T
+        total += (1 - lag / (most + 1)) * (cross + cross.T)
+    return np.asarray(total)
+
+
+def _doubts(
+    model: Melnikov, parameters: list[Parameter], values: Mapping[str, Array]
+) -> Iterator[str]:
+    searched = {p.name for p in model.dynamic_parameters}
+    for p in parameters:
+        if not (model.joint or p.name in searched or p.fixed or is_interior(p)):
+            yield (
+                f"'{p.name}' is at a bound, {p.start:.4g}, so it has no standard error and the "
+                "others take it as known. The data may not suit this process or these nests."
+            )
+    if not 0 <= values["in_market"].min() <= values["in_market"].max() <= 1 + 1e-9:
+        yield (
+            "The share of households in the market leaves [0, 1]. Estimate or fix "
+            "'participation', and check 'market_size'."
+        )
+    finer = replace(model.interval, size=model.interval.size * 5 // 4)
+    curve = solve_threshold(model.process, {p.name: p.start for p in parameters}, finer)
+    if (error := np.abs(curve(values["quality"]) - values["threshold"]).max()) > _TOLERATED_ERROR:
+        yield (
+            f"A finer grid moves the reservation value by {error:.1e}. Raise 'nodes' above "
+            f"{model.interval.size}."
+        )

@@ -1,0 +1,129 @@
+"""The second stage: the law of motion of the quality index, r′ = μ(r) + σ(r) ν (3.8)."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from equicon.errors import InputError
+from equicon.estimation.run import Estimate
+from equicon.models.demand.reweighting import observation_weights
+from equicon.program import Array, Index, Parameter, Program, System, data, log
+from equicon.solvers import optimize
+
+if TYPE_CHECKING:
+    from equicon.models.melnikov.model import Melnikov
+
+Process = Literal["random-walk", "ar1", "bounded"]
+PARAMETERS: dict[str, tuple[str, ...]] = {
+    "random-walk": ("drift", "variance"),
+    "ar1": ("intercept", "persistence", "variance"),
+    "bounded": ("persistence", "ceiling", "floor", "variance"),
+}
+LATEX = {
+    "random-walk": r"\mu(r) = r + \gamma",
+    "ar1": r"\mu(r) = f + \alpha r",
+    "bounded": r"\mu(r) = b + (r - b)^\gamma (a - b)^{1 - \gamma}, \; "
+    r"\sigma(r) = \sigma \frac{a - r}{a - b}",
+}
+
+
+def law(process: str, p: Mapping[str, Any], quality: Any) -> tuple[Any, Any]:
+    """μ(r) and σ(r) of Table 3.1, for arrays or for expressions."""
+    sigma = p["variance"] ** 0.5
+    if process == "random-walk":
+        return quality + p["drift"], sigma
+    if process == "ar1":
+        return p["intercept"] + p["persistence"] * quality, sigma
+    span, height = p["ceiling"] - p["floor"], quality - p["floor"]
+    # A normal shock can cross the floor, where the power does not exist.
+    positive = (height + (height**2 + 1e-8) ** 0.5) / 2
+    return p["floor"] + span * (positive / span) ** p["persistence"], sigma * (1 - height / span)
+
+
+@dataclass(frozen=True)
+class Beliefs:
+    """The second stage's estimates."""
+
+    #: The process's parameters, each with its estimate as its start.
+    parameters: list[Parameter]
+    #: An orthonormal basis for the scores of those estimated, as weights on the two moments of
+    #: each period's shock: ν and (ν² − 1) / √2. Its axes are (score, moment, period).
+    scores: Array
+
+
+def estimate_beliefs(model: Melnikov) -> Beliefs:
+    """Maximum likelihood on the first stage's index."""
+    quality, follows = model.choice.quality(), model.follows
+    before, after = np.roll(quality, 1)[follows], quality[follows]
+    if np.ptp(after - before) < 1e-7 and not model.settings.restricts("variance"):
+        raise InputError(
+            f"{model.panel.table.name}: the quality index moves by {np.mean(after - before):.3g} "
+            "in every period, so there is no variance to estimate, and if it stands still the "
+            "data cannot identify the discount factor. Use data whose prices or characteristics "
+            "change over time, or give 'discount', and 'variance' under [fixed]."
+        )
+    parameters = [model.settings.apply(p) for p in _defaults(model.process, before, after)]
+    _check_range(parameters, quality)
+    program, move = Program(), Index("move", len(after))
+    p = {parameter.name: program.parameter(parameter) for parameter in parameters}
+    mean, sigma = law(model.process, p, data(before, move))
+    shock = program.define("shock", (data(after, move) - mean) / sigma)
+    weight = data(observation_weights(model.panel.table, "process", len(move)), move)
+    program.minimize((weight * (shock**2 + log(sigma**2))).sum() / 2)
+    solution = optimize(System(program), "nfxp")
+    if not solution.converged:
+        raise InputError(
+            f"The process '{model.process}' could not be fitted to the quality index "
+            f'({solution.status}). Fix some of its parameters, or use process = "random-walk".'
+        )
+    values = Estimate.of(solution).params
+    found = [replace(parameter, start=values[parameter.name]) for parameter in parameters]
+    return Beliefs(found, _scores(model, found, quality))
+
+
+def is_interior(parameter: Parameter) -> bool:
+    """Whether a parameter whose start is its estimate is neither fixed nor on a bound."""
+    room = min(parameter.start - parameter.lower, parameter.upper - parameter.start)
+    return not parameter.fixed and room > 1e-6 * parameter.unit
+
+
+def _defaults(process: str, before: Array, after: Array) -> list[Parameter]:
+    noise = max(float(np.var(after - before)), 1e-10)
+    slope = np.cov(before, after)[0, 1] / max(float(np.var(before, ddof=1)), 1e-12)
+    low, high = min(before.min(), after.min()), max(before.max(), after.max())
+    reach, least = max(high - low, 1.0), -0.999 if process == "ar1" else 0.001
+    slope = float(np.clip(slope, least, 0.999))
+    known = [
+        Parameter("drift", float(np.mean(after - before)), scale=noise**0.5),
+        Parameter("intercept", float(np.mean(after - slope * before)), scale=noise**0.5),
+        Parameter("persistence", slope, least, 0.999, scale=0.1),
+        Parameter("ceiling", high + reach / 2, high + 1e-3, high + 100 * reach, scale=reach),
+        Parameter("floor", low - 1, fixed=True),
+        Parameter("variance", noise, 1e-12, scale=noise),
+    ]
+    return [parameter for parameter in known if parameter.name in PARAMETERS[process]]
+
+
+def _check_range(parameters: list[Parameter], quality: Array) -> None:
+    for parameter in parameters:
+        if parameter.name == "floor" and parameter.start >= quality.min():
+            raise InputError(
+                f"[fixed]: 'floor' is {parameter.start}, but the quality index falls to "
+                f"{quality.min():.4g}. Give a lower value, or leave it out."
+            )
+
+
+def _scores(model: Melnikov, parameters: list[Parameter], quality: Array) -> Array:
+    values = {p.name: p.start for p in parameters}
+    before = np.where(model.follows, np.roll(quality, 1), quality)
+    columns = [np.empty((2 * len(quality), 0))]
+    for name in (p.name for p in parameters if is_interior(p)):
+        # A complex step differentiates the law without rounding error.
+        mean, sigma = law(model.process, values | {name: values[name] + 1e-30j}, before)
+        slopes = (model.follows * np.imag(part) / np.real(sigma) for part in (mean, 2**0.5 * sigma))
+        columns.append(np.concatenate(list(slopes))[:, None] * 1e30)
+    return np.asarray(np.linalg.qr(np.hstack(columns))[0].T.reshape(-1, 2, len(quality)))

@@ -1,0 +1,172 @@
+"""Simulated data: the Moore's law industry of section 4, and bootstrap samples."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least, fraction
+from equicon.errors import EquilibriumError, InputError
+from equicon.estimation.model import Simulated
+from equicon.estimation.parameters import by_name
+from equicon.models.demand.reweighting import reweighted
+from equicon.models.melnikov.adoption import hazard_of, in_market, quality_paths, solve_threshold
+from equicon.models.melnikov.approximation import Interval
+from equicon.models.melnikov.choice import logit_shares
+from equicon.models.melnikov.inference import lags
+from equicon.models.melnikov.processes import PARAMETERS
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+    from equicon.models.melnikov.model import Melnikov
+
+_TASTES = {"x": 1.0, "prices": -1.0, "rho": 0.4}
+_DYNAMICS = {"discount": 0.9, "breakdown": 0.05, "outside_flow": 0.0, "participation": 0.95}
+_PROCESS = {"drift": 0.13, "intercept": 0.2, "persistence": 0.97, "variance": 0.0625}
+_PROCESS |= {"ceiling": 10.0, "floor": -6.0}
+# The first index lies this far below the value of never buying, where the hazard is about 1%.
+_INCEPTION = 4.0
+_HOUSEHOLDS = 1e6
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table."""
+
+    periods: int = 200
+    products: int = 3
+    #: The number of nests, or 0 for a plain logit.
+    nests: int = 0
+    #: The mean and standard deviation of a step in x: l and σ_x of (4.3).
+    progress: float = 0.1
+    x_sd: float = 0.25
+    #: The standard deviations of the product effects, and of the log error in recorded sales.
+    effect_sd: float = 1.0
+    error_sd: float = 0.02
+    #: The growth of the market in a period.
+    growth: float = 0.0
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: Melnikov, table: Mapping[str, Any]) -> Simulated:
+    """Products whose quality x is a random walk, with prices if `price` is not "0".
+
+    The index is then only roughly a random walk, and consumers believe its average drift and
+    variance, as in the paper. For another process, or a given drift or variance, a common term in
+    x makes the index follow the process exactly.
+    """
+    design = _design(table)
+    truth = _truth(model, design)
+    random, shape = np.random.default_rng(design.seed), (design.periods, design.products)
+    period, product = (codes.ravel() for codes in np.indices(shape))
+    nests = period * design.nests + product % design.nests if design.nests else None
+    effect = design.effect_sd * random.standard_normal(design.products)
+    cost = random.standard_normal(len(period))
+    prices = 2 * np.exp(0.2 * cost)
+    rest = (effect - effect.mean())[product] + truth.get("prices", 0.0) * prices
+
+    def draw_x() -> Array:
+        return np.asarray(random.normal(design.progress, design.x_sd, shape).cumsum(axis=0).ravel())
+
+    def market(x: Array) -> tuple[Array, Array]:
+        return logit_shares(truth["x"] * x + rest, period, nests, truth.get("rho", 0.0))
+
+    x = draw_x()
+    relative, free_index = market(x)
+    inception = truth["outside_flow"] / (1 - truth["discount"]) - _INCEPTION
+    named = {*model.fixed, *design.truth}
+    if model.process == "random-walk" and not named & {"drift", "variance"}:
+        steps = np.array([np.diff(market(draw_x())[1]) for _ in range(200)])
+        truth |= {"drift": float(steps.mean()), "variance": float(steps.var())}
+        quality = free_index - free_index[0] + inception
+    else:
+        inception = truth["floor"] + 2 if model.process == "bounded" else inception
+        shocks = random.standard_normal(design.periods - 1)
+        quality = quality_paths(model.process, truth, inception, shocks)
+    x = x + (quality - free_index)[period] / truth["x"]
+
+    size = _HOUSEHOLDS * (1 + design.growth) ** np.arange(design.periods)
+    try:
+        curve = solve_threshold(model.process, truth, Interval.around(quality, np.diff(quality)))
+    except EquilibriumError as error:
+        raise InputError(
+            f"[simulation]: the model has no solution at these true values: {error}. "
+            "Choose values nearer those of the bundled spec."
+        ) from None
+    hazard = hazard_of(curve(quality))
+    sales = size * hazard * in_market(hazard, size, truth["participation"], truth["breakdown"])
+    recorded = np.exp(design.error_sd * random.standard_normal(len(period)))
+    frame = pd.DataFrame({"period_ids": period + 1, "product_ids": product + 1, "x": x})
+    frame = frame.assign(quantities=sales[period] * relative * recorded, market_size=size[period])
+    instruments = []
+    if "prices" in truth:
+        frame["prices"] = prices
+        instruments += [cost, cost**2]
+    if nests is not None:
+        frame["nesting_ids"] = product % design.nests + 1
+        instruments.append(np.log(np.bincount(nests, np.exp(x - x.mean())))[nests])
+    frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
+    return Simulated({"products": frame}, truth)
+
+
+def resample(model: Melnikov, fit: Fit, random: np.random.Generator) -> Melnikov:
+    """Shares at the estimates, with the signs of ξ and of runs of errors in sales drawn anew.
+
+    The characteristics stay, and the index with them, so its shocks are reweighted in their turn.
+    """
+    assert fit.rows is not None
+    panel, values = model.panel, fit.values
+    estimates = {str(name): value for name, value in fit.params["estimate"].items()}
+    groups = model._groups(model.cluster) if model.cluster else np.arange(len(panel.shares))
+    flipped = random.integers(2, size=groups.max() + 1)[groups]
+    utility = (fit.rows["mean_utility"] - 2 * flipped * fit.rows["xi"]).to_numpy()
+    codes = panel.markets.codes
+    relative, quality = logit_shares(utility, codes, model.nests, estimates.get("rho", 0.0))
+    hazard = hazard_of(model.interval.polynomial(values["reservation_value"])(quality))
+    rate = np.empty_like(hazard)
+    for region in range(len(panel.regions.labels)):
+        at = panel.regions.codes == region
+        initial = values["in_market"][at][0]
+        rate[at] = in_market(hazard[at], panel.market_size[at], initial, estimates["breakdown"])
+    error = panel.total(panel.shares) / (values["in_market"] * values["hazard"])
+    run = np.arange(len(error)) // (lags(len(error)) + 1)
+    total = np.minimum(rate * hazard * error ** random.choice([-1, 1], len(error))[run], 0.999)
+    frame = panel.table.frame.assign(shares=total[codes] * relative)
+    return model.on_same_data(products=reweighted(frame, random))
+
+
+def _design(table: Mapping[str, Any]) -> Design:
+    design = from_table(Design, table, "simulation")
+    for name, least in (("periods", 3), ("products", 2), ("nests", 0), ("seed", 0)):
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    for name in ("x_sd", "effect_sd", "error_sd", "growth"):
+        if not 0 <= getattr(design, name) < np.inf:
+            raise InputError(f"'simulation.{name}' must be a number that is not negative.")
+    if design.nests == 1 or design.nests >= design.products:
+        raise InputError("'simulation.nests' must be 0, or from 2 to one less than the products.")
+    return design
+
+
+def _truth(model: Melnikov, design: Design) -> dict[str, float]:
+    tastes = ["x", *["prices"] * (model.price != "0"), *["rho"] * bool(design.nests)]
+    names = [*tastes, *PARAMETERS[model.process], *_DYNAMICS]
+    keys = {name: value for name in _DYNAMICS if isinstance(value := getattr(model, name), float)}
+    if model.initial_ownership is not None:
+        keys["participation"] = 1 - model.initial_ownership
+    given = by_name(design.truth, names, "simulation.truth")
+    values = {**_TASTES, **_PROCESS, **_DYNAMICS, **model.fixed, **keys, **given}
+    for name in ("discount", "rho", "breakdown", "participation"):
+        fraction(values[name], f"The true '{name}'", below_one=name in ("discount", "rho"))
+    if values["x"] == 0 or values["variance"] <= 0 or values["ceiling"] <= values["floor"] + 2:
+        raise InputError(
+            "[simulation.truth]: 'x' must not be zero, 'variance' must be positive, and 'ceiling' "
+            "must exceed 'floor' by more than 2."
+        )
+    return {name: float(values[name]) for name in names}
