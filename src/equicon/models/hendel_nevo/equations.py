@@ -1,0 +1,83 @@
+"""The third step of Hendel and Nevo (2005) as one program.
+
+W(i, ω) is the expected value of next week to a household that ends this one with inventory i and
+last saw the inclusive values ω. It visits a store with chance π. With M as in `week.py`,
+
+    W(i, ω) = π E[log(exp M(i, v, ω′) + Σ_x exp(ω′_x + f_x + M(i + x, v, ω′))) | ω]
+              + (1 − π) E[M(i, v, ω)].
+
+`algebraic.py` writes the same program out term by term.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from equicon.models.hendel_nevo.externals import BellmanMap, NegativeLogLikelihood
+from equicon.program import Expression, Index, Program, Variable, external
+
+if TYPE_CHECKING:
+    from equicon.models.hendel_nevo.model import HendelNevo
+
+CONSUMPTION = (
+    r"M(s, v, \omega) = \tau \log \sum_{i \le s} \exp\frac{\gamma \log(s - i + v) - \beta_1 i "
+    r"- \beta_2 i^2 + \delta W(i, \omega)}{\tau}"
+)
+BELLMAN = (
+    r"W(i, \omega) = \pi E[\log \sum_x e^{\omega'_x + f_x + M(i + x, v, \omega')} \mid \omega] "
+    r"+ (1 - \pi) E[M(i, v, \omega)]"
+)
+LIKELIHOOD = r"-\sum_h \sum_t \log \sum_i \Pr(i \mid x_{h1}, \ldots, x_{h,t-1}) \Pr(x_{ht} \mid i)"
+
+
+class Unknowns(NamedTuple):
+    """Each type's parameters and coefficients of W, with their index sets."""
+
+    kind: Index
+    parameter: Index
+    #: The polynomial's terms in the inclusive values and in log inventory.
+    terms: tuple[Index, Index]
+    theta: Expression
+    value: Variable
+
+
+def declare(model: HendelNevo, program: Program) -> Unknowns:
+    """Add the parameters and the value function."""
+    by_type, labels = model.dynamic_parameters, model.scanner.types.labels
+    kind = Index("type", ["all" if label is None else label for label in labels])
+    parameters = [parameter for own in by_type for parameter in own]
+    groups = np.repeat(np.arange(len(kind)), len(by_type[0]))
+    parameter = Index("parameter", [p.name for p in parameters], within=kind, groups=groups)
+    in_prices, in_inventory = model.dynamics.bellmans[0].shape
+    terms = Index("price_term", in_prices), Index("inventory_term", in_inventory)
+    theta = program.parameters(parameters, over=parameter)
+    program.notes += [
+        "Brand choice and the process of the inclusive values are estimated before this program.",
+        "Consumption cannot exceed the stock. That is kept, in a smooth form, by choosing the "
+        f"inventory left on a grid, under a logit of scale {model.smoothing:g} γ.",
+    ]
+    return Unknowns(kind, parameter, terms, theta, program.unknown("value", over=(kind, *terms)))
+
+
+def equations(model: HendelNevo) -> Program:
+    """The likelihood of the sizes bought, subject to each type's Bellman equation."""
+    program = Program()
+    kind, parameter, terms, theta, value = declare(model, program)
+    arguments = [(theta, (parameter,)), (value, terms)]
+
+    bellman = BellmanMap(model.dynamics.bellmans, model.dynamics.likelihoods)
+    program.constrain(
+        "bellman",
+        determines=value,
+        equation=value == external(bellman, arguments, result=terms, batch=kind),
+        latex=rf"{BELLMAN}, \quad {CONSUMPTION}",
+        source="Section 4.2.3",
+        meaning="What inventory is worth, when sizes and consumption are chosen optimally. It "
+        "holds in least squares, for a polynomial in log inventory and the inclusive values.",
+    )
+
+    loss = external(NegativeLogLikelihood(bellman), arguments, batch=kind)
+    program.minimize(loss.sum(kind), latex=LIKELIHOOD)
+    return program

@@ -1,0 +1,130 @@
+"""Murphy and Topel's standard errors (Section 4.4), and the check on the approximation.
+
+The three steps maximise the three factors of one likelihood: brand given size, prices, and size
+given prices. Their scores are therefore uncorrelated, and with H the third step's information,
+V_k the covariance of step k and C_k the derivative of the third step's score in its parameters,
+
+    V = H⁻¹ + H⁻¹ (C₁ V₁ C₁′ + C₂ V₂ C₂′) H⁻¹.
+
+C₁ includes the way in which the first step moves the second.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from equicon.models.hendel_nevo.dynamics import Dynamics
+from equicon.program import Array
+from equicon.solvers import Reduced
+
+if TYPE_CHECKING:
+    from equicon.models.hendel_nevo.model import HendelNevo
+
+_STEP = 1e-6
+
+
+class Slopes(NamedTuple):
+    """The derivatives of one type's log-likelihood, with the Bellman equation solved again."""
+
+    theta: Array
+    #: By visit and size, with beliefs held.
+    inclusive: Array
+    process: Array
+    visit_rate: Array
+
+
+def slopes(dynamics: Dynamics, kind: int, theta: Array, start: Array | None = None) -> Slopes:
+    """Those derivatives at a type's parameters. `start` is a guess of its value function."""
+    bellman, data = dynamics.bellmans[kind], dynamics.likelihoods[kind]
+    basis, visits = bellman.basis, data.history.visit
+    coefficients = bellman.solve(theta, start)
+    gradient = data.gradient(theta, coefficients)
+    in_theta, policy = bellman.jacobians(theta, coefficients)
+    weights = np.linalg.solve(np.eye(len(policy)) - policy.T, gradient.coefficients.ravel())
+    in_projections = weights.reshape(bellman.shape) @ bellman.values(theta, coefficients).mT
+
+    in_process = np.empty_like(bellman.process)
+    for at in np.ndindex(in_process.shape):
+        step = np.zeros_like(in_process)
+        step[at] = 1e-3
+        up, down = (basis.expectation(bellman.process + move) for move in (step, -step))
+        in_process[at] = bellman.visit_rate * np.vdot(in_projections[0], up - down) / 2e-3
+    visiting = np.stack([basis.expectation(bellman.process), -basis.fit])
+
+    by_week, seen = gradient.inclusive.copy(), dynamics.seen[visits]
+    for size, step in enumerate(1e-3 * np.eye(len(by_week))):
+        change = (basis.terms(seen + step) - basis.terms(seen - step)) / 2e-3
+        by_week[size] += (gradient.terms * change).sum(axis=0)
+    in_inclusive = np.zeros_like(dynamics.seen)
+    np.add.at(in_inclusive, visits, by_week.T)
+    in_rate = np.asarray(np.vdot(in_projections, visiting))
+    return Slopes(gradient.theta + weights @ in_theta, in_inclusive, in_process, in_rate)
+
+
+def third_step_covariance(reduced: Reduced) -> pd.DataFrame:
+    """H⁻¹ for the parameters that are not at a bound; NaN for those that the data leave open."""
+    system, inside = reduced.system, ~reduced.at_bound
+    values, vectors = np.linalg.eigh(reduced.hessian[np.ix_(inside, inside)])
+    regular = values > max(reduced.flat_below, 1e-5)
+    inverse = vectors[:, regular] / values[regular] @ vectors[:, regular].T
+    open_ = np.flatnonzero(np.linalg.norm(vectors[:, ~regular], axis=1) > 1e-3)
+    inverse[open_, open_] = np.nan
+    names, units = np.array(system.names, object)[inside], system.units[inside]
+    return pd.DataFrame(inverse * np.outer(units, units), names, names)
+
+
+def murphy_topel(model: HendelNevo, theta: Array, value: Array, own: pd.DataFrame) -> pd.DataFrame:
+    """The covariance of the first and third steps' parameters, given the third's `own`, H⁻¹."""
+    dynamics, brands, names = model.dynamics, model.brands, list(own.index)
+    weeks = np.unique(model.scanner.periods, return_inverse=True)[1]
+    inclusive_slopes = brands.inclusive_slopes()
+    first = np.zeros((inclusive_slopes.shape[1], len(names)))
+    # Households face the same prices, so the second step's errors are summed within a week.
+    second = np.zeros((weeks.max() + 1, len(names)))
+    visiting = np.zeros((len(theta), len(names)))
+    for kind, parameters in enumerate(model.dynamic_parameters):
+        regression, history = dynamics.regressions[kind], dynamics.histories[kind]
+        here = slopes(dynamics, kind, theta[kind], value[kind])
+        influence, rate = regression.influence(weeks), history.visit_rate
+        for step, parameter in zip(_STEP * np.eye(len(parameters)), parameters, strict=True):
+            if parameter.name not in names:
+                continue
+            there = slopes(dynamics, kind, theta[kind] + step, value[kind])
+            cross = Slopes(*((b - a) / _STEP for a, b in zip(here, there, strict=True)))
+            at = names.index(parameter.name)
+            in_inclusive = cross.inclusive + regression.pull_back(cross.process)
+            first[:, at] = in_inclusive.ravel() @ inclusive_slopes
+            second[:, at] = np.tensordot(influence, cross.process)
+            spread = np.sqrt(rate * (1 - rate) / history.chances_to_visit)
+            visiting[kind, at] = cross.visit_rate * spread
+
+    inverse, count = np.nan_to_num(own.to_numpy()), len(brands.free)
+    moves = np.hstack([np.eye(len(first), count), first @ inverse])
+    covariance = moves.T @ brands.logit.covariance_times(moves)
+    errors = np.vstack([second, visiting]) @ inverse
+    covariance[count:, count:] += own.to_numpy() + errors.T @ errors
+    lost = np.isnan(np.diag(covariance))
+    covariance[lost] = covariance[:, lost] = np.nan
+    labels = [*brands.free, *names]
+    return pd.DataFrame((covariance + covariance.T) / 2, labels, labels)
+
+
+def finer_shift(model: HendelNevo, theta: Array, own: pd.DataFrame) -> pd.Series[float]:
+    """How far a finer approximation moves each estimate: one Newton step from the estimates."""
+    grid = model.dynamics.grid
+    finer = replace(
+        grid,
+        steps=2 * grid.steps,
+        smoothing=grid.smoothing / 2,
+        shock_nodes=grid.shock_nodes + 4,
+        inventory_degree=grid.inventory_degree + 4,
+        capacity=grid.capacity + 1,
+    )
+    dynamics = replace(model.dynamics, grid=finer, price_degree=min(model.price_degree + 1, 3))
+    names = [p.name for parameters in model.dynamic_parameters for p in parameters]
+    score = np.concatenate([slopes(dynamics, *each).theta for each in enumerate(theta)])
+    return pd.Series(own.fillna(0.0) @ pd.Series(score, names)[own.index])

@@ -1,0 +1,300 @@
+"""The class `HendelNevo`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.settings import at_least, fraction
+from equicon.data.tables import Source
+from equicon.errors import EquilibriumError, InputError
+from equicon.estimation.fit import Fit
+from equicon.estimation.model import Model, Simulated
+from equicon.estimation.parameters import by_name
+from equicon.estimation.run import Estimate, Run
+from equicon.models.hendel_nevo.brands import BrandChoice
+from equicon.models.hendel_nevo.dynamics import Dynamics
+from equicon.models.hendel_nevo.equations import equations
+from equicon.models.hendel_nevo.inference import finer_shift, murphy_topel, third_step_covariance
+from equicon.models.hendel_nevo.paper import policy_iteration
+from equicon.models.hendel_nevo.scanner import TREATMENTS, Scanner, read_scanner
+from equicon.models.hendel_nevo.simulation import simulate
+from equicon.models.hendel_nevo.week import SIZE_EFFECTS, Grid, fitting_steps
+from equicon.program import Array, Parameter, Program
+
+# The effect of a size that a type never buys, which the likelihood would drive to −∞.
+_NEVER = -100.0
+# A finer approximation may move an estimate by this many standard errors without a warning.
+_TOLERATED_SHIFT = 0.5
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class HendelNevo(Model):
+    """Storable goods, from a household panel. `docs/models/hendel-nevo.md` lists the columns.
+
+    Quantities are measured in packs of the largest size.
+
+    Args:
+        panel: Store visits and purchases.
+        products: Prices and promotions by product, store and week.
+        agents: One row a household, with its demographics and type.
+        price: The price term.
+        linear: The other terms of brand choice. By default `feature` and `display`, if present.
+        demographics: Household traits that the price coefficient varies with.
+        effects: The fixed effects of brand choice, such as "brand:size + brand:household".
+        consideration_sets: Whether a household chooses only among brands that it ever buys.
+        process: Whether each type has an autoregression of the inclusive values of its own.
+        discount: The discount factor for one week.
+        burn_in: How many of a household's first weeks only shape its inventory.
+        shock_median: The median of the shock v to consumption.
+        shock_sd: The standard deviation of log v.
+        capacity: The largest inventory at the end of a week.
+        inventory_steps: The grid's steps in the largest size. By default from 12 to 32, so that
+            every size is nearly a whole number of them.
+        smoothing: The scale of the logit over consumption, as a multiple of γ.
+        shock_nodes: The number of nodes in v.
+        inventory_degree: The degree of the value function in log inventory.
+        price_degree: Its degree in the inclusive values, at most 3.
+    """
+
+    key: ClassVar[str] = "hendel-nevo"
+    table_keys: ClassVar[tuple[str, ...]] = ("panel", "products", "agents")
+
+    panel: Source | None = None
+    products: Source | None = None
+    agents: Source | None = None
+    price: str = "prices"
+    linear: str | None = None
+    demographics: str | None = None
+    effects: str = "brand:size"
+    consideration_sets: bool = False
+    process: Literal["by-type", "pooled"] = "by-type"
+    discount: float = 0.999
+    burn_in: int = 10
+    shock_median: float = 0.1
+    shock_sd: float = 1.0
+    capacity: float = 3.0
+    inventory_steps: int | None = None
+    smoothing: float = 0.02
+    shock_nodes: int = 5
+    inventory_degree: int = 8
+    price_degree: int = 2
+
+    @cached_property
+    def scanner(self) -> Scanner:
+        """The visits, and the offers at each."""
+        if "products" not in self.tables:
+            raise InputError(
+                "Give 'products': prices by product, store and week. HendelNevo.prepare builds "
+                "them from purchases."
+            )
+        return read_scanner(self.tables, self.consideration_sets)
+
+    @cached_property
+    def brands(self) -> BrandChoice:
+        """The first step."""
+        return BrandChoice(self)
+
+    @cached_property
+    def dynamics(self) -> Dynamics:
+        """The second step, and what the third takes as given."""
+        return self.dynamics_at(self.brands.within_sizes(self.brands.utility)[1])
+
+    def dynamics_at(self, inclusive: Array) -> Dynamics:
+        """The same at any inclusive values."""
+        sizes = self.scanner.volumes
+        grid = Grid(
+            sizes,
+            *(self.discount, self.shock_median, self.shock_sd, self.capacity),
+            self.inventory_steps or fitting_steps(sizes),
+            *(self.shock_nodes, self.smoothing, self.inventory_degree),
+        )
+        pooled = self.process == "pooled"
+        return Dynamics(self.scanner, grid, inclusive, pooled, self.burn_in, self.price_degree)
+
+    @cached_property
+    def dynamic_names(self) -> list[list[str]]:
+        """The third step's parameters, by type."""
+        sizes, names = [f"{size:g}" for size in self.scanner.sizes.labels], []
+        for label in self.scanner.types.labels:
+            alone, last = ("", "") if label is None else (f"[{label}]", f", {label}")
+            own = [name + alone for name in ("consumption", "storage", "storage_squared")]
+            names.append(own + [f"size[{size}{last}]" for size in sizes])
+        return names
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters of the first step and the third."""
+        return [*self.brands.names, *(name for own in self.dynamic_names for name in own)]
+
+    @cached_property
+    def dynamic_parameters(self) -> list[list[Parameter]]:
+        """The third step's parameters by type. Size effects start near the observed shares."""
+        found, volumes = [], self.scanner.volumes
+        for names, data in zip(self.dynamic_names, self.dynamics.likelihoods, strict=True):
+            counted = data.history.counted
+            counts = np.bincount(data.choice[counted], minlength=len(volumes) + 1)
+            odds = (counts[1:] + 0.5) / (counts[0] + 0.5)
+            appeal = np.logaddexp.reduce(data.inclusive[:, counted], axis=1) - np.log(counted.sum())
+            used = volumes @ counts[1:] / counted.sum() * data.history.visit_rate
+            gamma = self.settings.apply(Parameter(names[0], 1.0, lower=0.01, safe=1.0))
+            worth = gamma.start / (used + self.shock_median)
+            effects = np.log(odds) - appeal - 0.7 * worth * volumes
+            own = [Parameter(name, 0.1, scale=0.25, safe=0.1) for name in names[1:SIZE_EFFECTS]]
+            own += [
+                Parameter(name, float(start) if count else _NEVER, fixed=not count, scale=4.0)
+                for name, start, count in zip(
+                    names[SIZE_EFFECTS:], effects, counts[1:], strict=True
+                )
+            ]
+            found.append([gamma, *map(self.settings.apply, own)])
+        return found
+
+    def theta(self, params: Mapping[str, Any]) -> Array:
+        """The third step's parameters as an array by type."""
+        return np.array([[params[name] for name in own] for own in self.dynamic_names], float)
+
+    @property
+    def warnings(self) -> list[str]:
+        counts, grid = self.scanner.counts, self.dynamics.grid
+        said = [text.format(f"{counts[key]:,}") for key, text in TREATMENTS.items() if counts[key]]
+        if missing := int(np.isinf(self.dynamics.inclusive).any(axis=1).sum()):
+            said.append(
+                f"At {missing:,} visits some size is not on offer. It cannot be chosen there, and "
+                "enters beliefs as a poor offer."
+            )
+        if never := self._never_bought:
+            said.append(
+                f"{len(never)} size effects are not estimated, as the type buys no such size after "
+                f"'burn_in': {', '.join(never)}. The size is left out of its choices."
+            )
+        if (error := np.abs(grid.packs / (grid.sizes * grid.steps) - 1).max()) > 0.05:
+            said.append(f"The grid rounds a size by {error:.0%}. Change 'inventory_steps'.")
+        return said
+
+    def program(self, state: Mapping[str, Array] | None = None) -> Program:
+        return equations(self)
+
+    def resample(self, fit: Fit, random: np.random.Generator) -> Model:
+        """Households are drawn with replacement within their type. Prices stay as they are."""
+        scanner, panel = self.scanner, self.tables["panel"].frame
+        members = [np.flatnonzero(scanner.types.codes == k) for k in np.unique(scanner.types.codes)]
+        drawn = np.concatenate([random.choice(own, len(own)) for own in members])
+        rows = panel.groupby("household_ids", observed=True).indices
+        picks = [rows[scanner.households.labels[at]] for at in drawn]
+        new = np.arange(len(drawn))
+        owners = np.repeat(new, [len(pick) for pick in picks])
+        tables = {"panel": panel.iloc[np.concatenate(picks)].assign(household_ids=owners)}
+        if "agents" in self.tables:
+            agents = self.tables["agents"].frame.iloc[scanner.agent_rows[drawn]]
+            tables["agents"] = agents.assign(household_ids=new)
+        return self.on_same_data(**{k: t.reset_index(drop=True) for k, t in tables.items()})
+
+    @property
+    def _never_bought(self) -> list[str]:
+        own = (parameter for each in self.dynamic_parameters for parameter in each)
+        return [p.name for p in own if p.fixed and p.start == _NEVER]
+
+    def _check(self) -> None:
+        fraction(self.discount, "'discount'", below_one=True)
+        for name, least in _LEAST.items():
+            if (value := getattr(self, name)) is not None:
+                at_least(value, least, f"'{name}'")
+        for name, (low, high) in _RANGES.items():
+            if not low <= (value := getattr(self, name)) <= high:
+                raise InputError(f"'{name}' is {value}, but must lie in [{low}, {high}].")
+        self.settings.check(self.parameter_names)
+        if bounded := set(by_name(self.bounds, self.parameter_names, "bounds")) & {
+            *self.brands.names
+        }:
+            raise InputError(
+                f"[bounds]: '{min(bounded)}' belongs to brand choice, which has one maximum and "
+                "takes no bounds. Give it a value in [fixed] instead."
+            )
+        self._check_histories()
+        _ = self.dynamic_parameters
+
+    def _check_histories(self) -> None:
+        scanner, dynamics = self.scanner, self.dynamics
+        for kind, history in enumerate(dynamics.histories):
+            label = scanner.types.labels[kind]
+            who = "the households" if label is None else f"the households of type {label}"
+            buys = scanner.bought[history.visit[history.counted]] >= 0
+            if not buys.any():
+                fault = f"buy nothing after their first {self.burn_in} weeks. Lower 'burn_in'"
+            elif buys.all():
+                fault = "buy at every visit. Add the visits without a purchase, with no product"
+            elif len(dynamics.explained(kind)) < 2 * (len(scanner.volumes) + 2):
+                fault = "make too few visits for an autoregression. Add weeks"
+            else:
+                continue
+            merge = "" if label is None else ", or merge the type with another"
+            raise InputError(f"{self.tables['panel'].name}: {who} {fault}{merge}.")
+
+    def _estimate(self, run: Run) -> Estimate:
+        paper = partial(policy_iteration, self.dynamics) if run.method == "paper" else None
+        solution = run.solve(run.build(self.program), algorithm=paper)
+        params = self.brands.named(self.brands.logit) | dict(Estimate.of(solution).params)
+        reported = {k: v for k, v in params.items() if k not in self._never_bought}
+        details: dict[str, Any] = {
+            "largest_size": self.scanner.sizes.labels[-1],
+            "households": len(self.scanner.households.labels),
+            "visits": len(self.scanner.periods),
+            "purchases": int((self.scanner.bought >= 0).sum()),
+            "brand_log_likelihood": self.brands.logit.log_likelihood,
+            "treatments": dict(self.scanner.counts),
+        }
+        if not solution.converged or solution.reduced is None:
+            return Estimate(solution, reported, details=details)
+        run.monitor.say("computing standard errors")
+        theta, value = self.theta(params), solution.system.unpack(solution.x)["value"]
+        own = third_step_covariance(solution.reduced)
+        covariance = murphy_topel(self, theta, value, own)
+        warnings = [
+            f"'{name}' is positive, so demand rises with the price. Check the prices."
+            for name in self.brands.names[:1]
+            if params[name] > 0 and len(self.brands.free) and not self.demographics
+        ]
+        run.monitor.say("checking the approximation")
+        warnings += self._approximation(theta, own, covariance, details)
+        return Estimate(solution, reported, covariance, details=details, warnings=warnings)
+
+    def _approximation(
+        self, theta: Array, own: pd.DataFrame, covariance: pd.DataFrame, details: dict[str, Any]
+    ) -> list[str]:
+        """Add to `details` what a finer approximation does, and warn if that is much."""
+        errors = pd.Series(np.sqrt(np.diag(covariance)), covariance.index)[own.index].dropna()
+        if errors.empty:
+            return []
+        try:
+            shifts = (finer_shift(self, theta, own)[errors.index] / errors).abs()
+        except EquilibriumError:
+            shifts = errors * np.nan
+        if shifts.isna().any():
+            return ["The model could not be solved on a finer grid, so this one is unchecked."]
+        name, shift = shifts.idxmax(), float(shifts.max())
+        details["approximation"] = {"parameter": name, "shift_in_std_errors": shift}
+        if shift <= _TOLERATED_SHIFT:
+            return []
+        return [
+            f"A finer approximation moves '{name}' by {shift:.1f} standard errors. Raise "
+            "'inventory_steps', 'shock_nodes' or 'capacity', or lower 'smoothing'."
+        ]
+
+    def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
+        return simulate(self, simulation)
+
+
+_LEAST = {"burn_in": 0, "inventory_steps": 1, "shock_nodes": 1, "inventory_degree": 1}
+_RANGES = {
+    "shock_median": (1e-4, 100),
+    "shock_sd": (0, 3),
+    "capacity": (1, 50),
+    "smoothing": (1e-3, 1),
+    "price_degree": (0, 3),
+}

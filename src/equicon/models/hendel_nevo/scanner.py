@@ -1,0 +1,227 @@
+"""Scanner tables as visits and offers: one visit a household and week, and what it could buy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.tables import Ids, Table
+from equicon.errors import InputError
+from equicon.program import Array
+
+_MOST_SIZES = 8
+_PREPARE = "HendelNevo.prepare builds shelf prices and size classes from purchases."
+#: What is said of each count that is not zero.
+TREATMENTS = {
+    "filled_prices": "{} shelf prices were filled in, and are treated as if observed.",
+    "visits_without_prices": "{} visits are to a store and week with no prices, and do not count "
+    "as visits.",
+    "merged_visits": "{} visits share a week with one to another store, and are merged into it.",
+    "weeks_with_several_packs": "In {} weeks a household bought several packs. The largest is its "
+    "choice, and the others join its inventory at the end of the week.",
+    "households_without_purchases": "{} households never buy, and are left out.",
+    "sizes_never_bought": "{} sizes on sale are never bought, and are left out of the choices.",
+    "products_never_bought": "{} combinations of brand and size are never bought, and are left out "
+    "of the choices.",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Scanner:
+    """Visits are sorted by household and period, and offers by visit."""
+
+    #: By visit: its household and period, and the offer bought, or −1.
+    households: Ids
+    periods: Array
+    bought: Array
+    #: By visit: the volume of further packs, in packs of the largest size.
+    further: Array
+    #: By household: its row of `agents`, if there is that table, and its type.
+    agent_rows: Array
+    types: Ids
+    #: By offer: its visit, its row of `products`, its brand and its size.
+    visit: Array
+    row: Array
+    brands: Ids
+    sizes: Ids
+    counts: Mapping[str, int]
+
+    @property
+    def volumes(self) -> Array:
+        """The sizes, in packs of the largest."""
+        return np.asarray(np.array(self.sizes.labels) / self.sizes.labels[-1])
+
+    @property
+    def choice(self) -> Array:
+        """By visit: 0 for no purchase, and otherwise the size, counted from 1."""
+        return np.where(self.bought < 0, 0, self.sizes.codes[self.bought] + 1)
+
+    @property
+    def cell(self) -> Array:
+        """By offer: its position in an array by visit and size."""
+        return np.asarray(self.visit * len(self.sizes.labels) + self.sizes.codes)
+
+    @property
+    def visit_types(self) -> Array:
+        """By visit: its household's type."""
+        return np.asarray(self.types.codes[self.households.codes])
+
+
+def read_scanner(tables: Mapping[str, Table], consideration_sets: bool) -> Scanner:
+    """Check and join `panel`, `products` and `agents`, counting whatever needs a treatment."""
+    panel, products = tables["panel"], tables["products"]
+    shelf = _shelf(products)
+    lines = _lines(panel, products, shelf)
+    counts = dict.fromkeys(TREATMENTS, 0)
+    if products.has("filled"):
+        counts["filled_prices"] = int((products.numbers("filled") != 0).sum())
+    visits = _visits(lines, shelf, counts)
+
+    purchases = visits[visits["row"] >= 0]
+    if purchases.empty:
+        raise InputError(f"{panel.name}: no row has a purchase. Fill in 'product_ids'.")
+    counts["households_without_purchases"] = (
+        lines["household"].nunique() - purchases["household"].nunique()
+    )
+    visits = visits[visits["household"].isin(purchases["household"])].reset_index(drop=True)
+    sold = shelf.iloc[lines.loc[lines["row"] >= 0, "row"]][["brand", "size"]].drop_duplicates()
+    chosen = shelf.iloc[purchases["row"]].assign(household=purchases["household"].to_numpy())
+    kept = shelf.merge(chosen[["brand", "size"]].drop_duplicates())
+    counts["sizes_never_bought"] = shelf["size"].nunique() - kept["size"].nunique()
+    counts["products_never_bought"] = len(shelf[["brand", "size"]].drop_duplicates()) - len(sold)
+    if (number := kept["size"].nunique()) > _MOST_SIZES:
+        raise InputError(
+            f"{products.name}: 'sizes' has {number} values, and each is a state of the dynamic "
+            f"problem. Group them into at most {_MOST_SIZES}. {_PREPARE}"
+        )
+    offers = visits[["household", "store", "period"]].reset_index(names="visit").merge(kept)
+    if consideration_sets:
+        offers = offers.merge(chosen[["household", "brand"]].drop_duplicates())
+    offers = offers.sort_values(["visit", "size", "brand", "product"], ignore_index=True)
+    taken = np.flatnonzero(offers["row"].to_numpy() == visits["row"].to_numpy()[offers["visit"]])
+    bought = np.full(len(visits), -1)
+    bought[offers["visit"].to_numpy()[taken]] = taken
+
+    households = _ids(visits["household"])
+    return Scanner(
+        households,
+        visits["period"].to_numpy(),
+        bought,
+        visits["further"].to_numpy() / kept["size"].max(),
+        *_agents(tables.get("agents"), panel, households.labels),
+        offers["visit"].to_numpy(),
+        offers["row"].to_numpy(),
+        _ids(offers["brand"]),
+        _ids(offers["size"]),
+        counts,
+    )
+
+
+def spelled(values: pd.Series[Any]) -> pd.Series[Any]:
+    """Identifiers as text, so that 7, 7.0 and "7" match across tables. Gaps stay gaps."""
+    codes, labels = pd.factorize(values)
+    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
+    text = np.array([*(str(label).strip() or None for label in whole), None], object)
+    return pd.Series(text[codes], dtype=object)
+
+
+def places(table: Table) -> pd.DataFrame:
+    """Each row's store, which is the same for all if there is no such column, and its period."""
+    periods, _ = table.periods("period_ids")
+    store = spelled(table.column("store_ids")) if table.has("store_ids") else ""
+    return pd.DataFrame({"period": np.array(periods.labels)[periods.codes], "store": store})
+
+
+def packs_bought(table: Table, buys: Array) -> Array:
+    """The column `quantities` in the rows that name a product, where it is 1 by default."""
+    if not table.has("quantities"):
+        return np.asarray(buys, float)
+    packs = pd.to_numeric(table.frame["quantities"], errors="coerce").to_numpy(float)
+    wrong = buys & ~(np.isfinite(packs) & (packs >= 0) & (packs == np.round(packs)))
+    table.refuse(wrong, "quantities", "is not a number of packs", "Give 0, 1, 2 and so on.")
+    remedy = "Name the product, or set 'quantities' to 0."
+    table.refuse(~buys & (packs > 0), "product_ids", "has no value for a purchase", remedy)
+    return np.where(buys, packs, 0.0)
+
+
+def _ids(values: pd.Series[Any]) -> Ids:
+    codes, labels = pd.factorize(values, sort=True)
+    return Ids(codes, labels.tolist())
+
+
+def _shelf(products: Table) -> pd.DataFrame:
+    shelf = places(products).assign(
+        product=spelled(products.column("product_ids")),
+        brand=products.column("brand_ids").to_numpy(),
+        size=products.numbers("sizes"),
+        row=np.arange(len(products)),
+    )
+    products.refuse((shelf["size"] <= 0).to_numpy(), "sizes", "is not positive", "Correct it.")
+    products.refuse(products.numbers("prices") < 0, "prices", "is negative", "Correct it.")
+    repeated = shelf.duplicated(["store", "period", "product"]).to_numpy()
+    products.refuse(repeated, "product_ids", "repeats within a store and week", "Keep one row.")
+    for ours, column in (("brand", "brand_ids"), ("size", "sizes")):
+        changed = (shelf[ours] != shelf.groupby("product")[ours].transform("first")).to_numpy()
+        remedy = "Give each brand and size a value of 'product_ids' of its own."
+        products.refuse(changed, column, "differs from the product's first row", remedy)
+    return shelf
+
+
+def _lines(panel: Table, products: Table, shelf: pd.DataFrame) -> pd.DataFrame:
+    """The panel's rows, each with its row of `products`, or −1 if nothing was bought."""
+    if not panel.has("product_ids"):
+        panel.column("product_ids")
+    lines = places(panel).assign(household=panel.column("household_ids").to_numpy())
+    if products.has("store_ids"):
+        panel.column("store_ids")
+    else:
+        lines["store"] = ""
+    lines["product"] = spelled(panel.frame["product_ids"])
+    lines["packs"] = packs_bought(panel, lines["product"].notna().to_numpy())
+    lines = lines.merge(shelf, how="left", on=["store", "period", "product"])
+    panel.refuse(
+        ((lines["packs"] > 0) & lines["row"].isna()).to_numpy(),
+        "product_ids",
+        f"is a purchase with no price in {products.name} for its store and week",
+        f"Add the price. {_PREPARE}",
+    )
+    buys = lines["packs"] > 0
+    rows = lines["row"].where(buys, -1).astype(int)
+    return lines.assign(row=rows, size=lines["size"].where(buys, 0.0))
+
+
+def _visits(lines: pd.DataFrame, shelf: pd.DataFrame, counts: dict[str, int]) -> pd.DataFrame:
+    """One row a household and week: the largest pack, or else the store that it visits most."""
+    week, trip = ["household", "period"], ["household", "period", "store"]
+    priced = lines.merge(shelf[["store", "period"]].drop_duplicates())
+    trips = len(priced.drop_duplicates(trip))
+    counts["visits_without_prices"] = len(lines.drop_duplicates(trip)) - trips
+    priced["habit"] = priced.groupby(["household", "store"])["period"].transform("nunique")
+    priced["volume"] = priced["packs"] * priced["size"]
+    totals = priced.groupby(week)[["packs", "volume"]].transform("sum")
+    priced = priced.assign(total=totals["packs"], further=totals["volume"] - priced["size"])
+    order = [*week, "size", "packs", "habit", "store", "product"]
+    visits = priced.sort_values(order).drop_duplicates(week, keep="last")
+    counts["merged_visits"] = trips - len(visits)
+    counts["weeks_with_several_packs"] = int((visits["total"] > 1).sum())
+    return visits
+
+
+def _agents(agents: Table | None, panel: Table, households: list[Any]) -> tuple[Array, Ids]:
+    rows, everyone = np.arange(len(households)), Ids(np.zeros(len(households), np.intp), [None])
+    if agents is None:
+        if panel.has("type_ids"):
+            raise InputError(f"{panel.name}: move 'type_ids' to 'agents', one row a household.")
+        return rows, everyone
+    known = spelled(agents.column("household_ids"))
+    agents.refuse(known.duplicated().to_numpy(), "household_ids", "repeats", "Keep one row each.")
+    wanted = spelled(pd.Series(households))
+    rows = pd.Index(known).get_indexer(pd.Index(wanted))
+    absent = spelled(panel.frame["household_ids"]).isin(wanted[rows < 0]).to_numpy()
+    remedy = "Add the household there, or drop its rows."
+    panel.refuse(absent, "household_ids", f"is not in {agents.name}", remedy)
+    return rows, _ids(agents.column("type_ids").iloc[rows]) if agents.has("type_ids") else everyone

@@ -1,0 +1,187 @@
+"""A simulated detergent panel: stores hold short sales, and households stock up during them."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from string import ascii_uppercase
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least, fraction
+from equicon.errors import EquilibriumError, InputError
+from equicon.estimation.model import Simulated
+from equicon.estimation.parameters import by_name
+from equicon.models.hendel_nevo.paths import draw_path
+from equicon.models.hendel_nevo.week import Plan
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.models.hendel_nevo.model import HendelNevo
+
+# Default true values. Those of brand choice are near column (x) of the paper's Table 4.
+_BRAND_CHOICE = {
+    "prices": -0.75,
+    "log(prices)": -3.0,
+    "feature": 1.0,
+    "display": 1.2,
+    "pi[prices, suburban]": -0.2,
+    "pi[prices, large_family]": -0.2,
+}
+_LEAST = {
+    "households": 1,
+    "periods": 2,
+    "types": 1,
+    "brands": 2,
+    "sizes": 1,
+    "stores": 1,
+    "seed": 0,
+}
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table."""
+
+    households: int = 100
+    periods: int = 104
+    #: Types run through three family sizes in the city, and then three in the suburbs.
+    types: int = 2
+    brands: int = 5
+    #: The sizes are 32, 64 and so on.
+    sizes: int = 4
+    stores: int = 9
+    visit_rate: float = 0.75
+    #: The standard deviation of a household's own liking for a brand.
+    loyalty: float = 0.0
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: HendelNevo, table: Mapping[str, Any]) -> Simulated:
+    """Prices and visits, with the purchases that the model's households make."""
+    design = _checked(from_table(Design, table, "simulation"))
+    random = np.random.default_rng(design.seed)
+    products, agents = _products(design, random), _agents(design, random)
+    panel = _visits(design, random)
+    # Purchases of every product, which are then replaced, make a model that knows all the offers.
+    stand_ins = products["product_ids"].unique()
+    panel["product_ids"] = pd.Series(np.resize(stand_ins, len(panel))).where(panel.index % 7 > 0)
+    tables = {"panel": panel, "products": products, "agents": agents}
+    plain = {"consideration_sets": False, "effects": "brand", "bounds": {}, "burn_in": 0}
+    blank = model.replace(**tables, **plain, simulation=None, columns={})
+    scanner, brands = blank.scanner, blank.brands
+
+    given = by_name(design.truth, blank.parameter_names, "simulation.truth")
+    truth = {name: given.get(name, _BRAND_CHOICE.get(name, 0.0)) for name in brands.names}
+    utility = brands.terms() @ np.array(list(truth.values())) + _tastes(blank, design, random)
+    dynamics = blank.dynamics_at(brands.within_sizes(utility)[1])
+    choice = np.zeros(len(panel), int)
+    for kind, names in enumerate(blank.dynamic_names):
+        data = dynamics.likelihoods[kind]
+        mean = dynamics.seen[data.history.visit].mean(axis=0)
+        defaults = _usual(kind, scanner.volumes, mean)
+        truth |= {name: given.get(name, v) for name, v in zip(names, defaults, strict=True)}
+        theta = np.array([truth[name] for name in names])
+        if not (np.isfinite(theta).all() and theta[0] > 0):
+            raise InputError(f"[simulation.truth]: '{names[0]}' must be positive, and all finite.")
+        try:
+            with np.errstate(all="ignore"):
+                plan = Plan(dynamics.grid, theta, dynamics.bellmans[kind].solve(theta))
+        except EquilibriumError as error:
+            raise InputError(f"[simulation.truth]: {error}. Choose milder values.") from None
+        visited = data.history.visited
+        choice[data.history.visit[visited]] = draw_path(plan, data, random).choice[visited]
+
+    offers = pd.DataFrame({"visit": scanner.visit, "row": scanner.row})
+    offers["utility"] = utility + random.gumbel(size=len(offers))
+    offers = offers[choice[scanner.visit] == scanner.sizes.codes + 1]
+    best = offers.loc[offers.groupby("visit")["utility"].idxmax()]
+    bought = pd.Series(products["product_ids"].to_numpy()[best["row"]], best["visit"].to_numpy())
+    return Simulated(tables | {"panel": panel.assign(product_ids=bought)}, truth)
+
+
+def _checked(design: Design) -> Design:
+    for name, least in _LEAST.items():
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    at_least(design.households, design.types, "'simulation.households'")
+    if not fraction(design.visit_rate, "'simulation.visit_rate'"):
+        raise InputError("'simulation.visit_rate' is 0, so nobody shops. Raise it.")
+    if design.brands > 26 or design.sizes > 8 or not 0 <= design.loyalty < np.inf:
+        raise InputError("[simulation] takes up to 26 brands, 8 sizes, and a loyalty of 0 or more.")
+    return design
+
+
+def _usual(kind: int, volumes: Array, inclusive: Array) -> list[float]:
+    """Larger families use more and store more cheaply, and all buy about once a month."""
+    family, suburban = kind % 3, kind // 3 % 2
+    consumption = 1.0 + 0.25 * family
+    storage = 0.25 - 0.03 * family - 0.05 * suburban
+    effects = -2.2 - (3.2 + 0.3 * family) * volumes - np.log(len(volumes) / 4) - inclusive
+    return [round(float(v), 2) for v in (consumption, storage, 0.6 * storage, *effects)]
+
+
+def _tastes(model: HendelNevo, design: Design, random: np.random.Generator) -> Array:
+    """Each offer's brand effects, which have a mean of zero over brands."""
+    scanner = model.scanner
+    liking = design.loyalty * random.standard_normal((design.households, design.brands))
+    liking -= liking.mean(axis=1, keepdims=True)
+    owner, brand = scanner.households.codes[scanner.visit], scanner.brands.codes
+    quality = np.linspace(0.8, -0.8, design.brands)[brand] * scanner.volumes[scanner.sizes.codes]
+    return np.asarray(quality + liking[owner, brand])
+
+
+def _products(design: Design, random: np.random.Generator) -> pd.DataFrame:
+    shape = design.periods, design.stores, design.brands, design.sizes
+    period, store, brand, size = np.indices(shape).reshape(4, -1)
+    sale = np.empty(shape, bool)
+    sale[0] = random.random(shape[1:]) < 0.15
+    for week in range(1, design.periods):
+        sale[week] = random.random(shape[1:]) < np.where(sale[week - 1], 0.45, 0.1)
+    on_sale, ounces = sale.ravel(), 32 * (size + 1)
+    level = np.linspace(0.15, -0.15, design.brands)[brand]
+    level += 0.03 * random.standard_normal(shape[1:])[store, brand, size]
+    discount = on_sale * random.uniform(0.1, 0.4, len(on_sale))
+    names = np.array(list(ascii_uppercase))[brand]
+    return pd.DataFrame(
+        {
+            "period_ids": period + 1,
+            "store_ids": store + 1,
+            "product_ids": [f"{name} {volume}" for name, volume in zip(names, ounces, strict=True)],
+            "brand_ids": names,
+            "firm_ids": brand // 2 + 1,
+            "sizes": ounces,
+            "prices": np.round(2.2 * (size + 1) ** 0.8 * np.exp(level) * (1 - discount), 2),
+            "feature": (random.random(len(on_sale)) < np.where(on_sale, 0.2, 0.005)).astype(int),
+            "display": (random.random(len(on_sale)) < np.where(on_sale, 0.2, 0.04)).astype(int),
+        }
+    )
+
+
+def _agents(design: Design, random: np.random.Generator) -> pd.DataFrame:
+    kind = np.arange(design.households) % design.types
+    # With too few types for a trait to vary among them, it varies within them.
+    coins = random.integers(2, size=(2, design.households))
+    return pd.DataFrame(
+        {
+            "household_ids": np.arange(design.households) + 1,
+            "type_ids": kind + 1,
+            "suburban": kind // 3 % 2 if design.types > 3 else coins[0],
+            "large_family": (kind % 3 == 2).astype(int) if design.types > 2 else coins[1],
+        }
+    )
+
+
+def _visits(design: Design, random: np.random.Generator) -> pd.DataFrame:
+    """Each household shops in the first week, and mostly at one store."""
+    shape = design.households, design.periods
+    visits = random.random(shape) < design.visit_rate
+    visits[:, 0] = True
+    usual = random.integers(design.stores, size=(design.households, 1))
+    stores = np.where(random.random(shape) < 0.85, usual, (usual + 1) % design.stores)
+    household, period = np.nonzero(visits)
+    columns = {"household_ids": household, "period_ids": period, "store_ids": stores[visits]}
+    return pd.DataFrame(columns) + 1
