@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from equicon.models.demand.products import Equations
 from equicon.models.demand.tastes import Consumers
-from equicon.program import Index, Program, data, exp, full, log, logaddexp, logistic, logsumexp
+from equicon.program import Index, Program, data, full, log, logaddexp, logistic, logsumexp
 
 if TYPE_CHECKING:
     from equicon.models.blp.model import BLP
@@ -28,16 +28,17 @@ def equations(model: BLP) -> Equations:
     inclusive_value = program.unknown("inclusive_value", over=(market, consumer))
     deviation = consumers.deviation(program, model.tastes, model.random_terms, product, "taste")
     utility = mean_utility + (deviation + full(0.0, consumer))
+    products = logsumexp(utility, over=product)
 
     program.constrain(
         "inclusive_value",
         determines=inclusive_value,
-        equation=inclusive_value == logsumexp(utility, over=product),
+        equation=inclusive_value == products,
         latex=r"I_{it} = \log \sum_j \exp(\delta_{jt} + \mu_{ijt})",
         meaning="What the products of a market are worth to a consumer, taken together.",
     )
 
-    choice = exp(utility - logaddexp(0.0, inclusive_value))
+    choice = products.shares(logaddexp(0.0, inclusive_value))
     shares = (consumers.weight * choice).sum(consumer)
     ratio = shares / data(panel.shares, product)
     program.constrain(

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from equicon.models.gowrisankaran_rysman.beliefs import beliefs_about
 from equicon.models.gowrisankaran_rysman.market import Market
-from equicon.program import Program, exp, first, log, logaddexp, logistic, logsumexp
+from equicon.program import Program, first, log, logaddexp, logistic, logsumexp
 
 
 def equations(m: Market) -> Program:
@@ -68,16 +68,18 @@ def equations(m: Market) -> Program:
     )
 
     purchase = m.quality + m.payment + m.liking + (kind * continuation).sum(holding)
+    best = logsumexp(purchase, over=product)
+    choice = best.shares(delta)
     program.constrain(
         "inclusive_value",
         determines=premium,
-        equation=premium == logsumexp(purchase - level, over=product),
+        equation=choice.sum(product) == 1,
+        update=best - level,
         latex=r"\delta_{it} = \log \sum_j e^{v_{ijt}}, \quad "
         r"v_{ijt} = \phi_{ijt} - P_{ijt} + O_i(\phi_{ijt}, \delta_{it})",
         source="(6)",
         meaning="The value of buying one's favourite among a period's products.",
     )
-    choice = exp(purchase - level - premium)
     bought = program.define(
         "purchase_mix",
         (choice * kind).sum(product),
