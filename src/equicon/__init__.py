@@ -9,11 +9,18 @@ from equicon.errors import EquiconError, InputError
 
 if TYPE_CHECKING:
     from equicon.estimation.comparison import Comparison as Comparison
+    from equicon.estimation.custom import CustomModel as CustomModel
     from equicon.estimation.fit import Fit as Fit
     from equicon.models.blp import BLP as BLP
     from equicon.models.gowrisankaran_rysman import GowrisankaranRysman as GowrisankaranRysman
+    from equicon.models.imported import from_pyomo as from_pyomo
+    from equicon.models.rust import Rust as Rust
     from equicon.specs import from_spec as from_spec
     from equicon.specs import load as load
+    from equicon.studies.bootstrap import bootstrap as bootstrap
+    from equicon.studies.intervals import Bootstrap as Bootstrap
+    from equicon.studies.montecarlo import montecarlo as montecarlo
+    from equicon.studies.summary import MonteCarlo as MonteCarlo
 
 __version__ = "0.1.0"
 
@@ -23,11 +30,17 @@ _HOMES = {
     "BerryPakes": "equicon.models.berry_pakes",
     "Carranza": "equicon.models.carranza",
     "Comparison": "equicon.estimation.comparison",
+    "CustomModel": "equicon.estimation.custom",
     "Fit": "equicon.estimation.fit",
     "GowrisankaranRysman": "equicon.models.gowrisankaran_rysman",
     "HendelNevo": "equicon.models.hendel_nevo",
     "Melnikov": "equicon.models.melnikov",
     "Rust": "equicon.models.rust",
+    "from_pyomo": "equicon.models.imported",
+    "Bootstrap": "equicon.studies.intervals",
+    "MonteCarlo": "equicon.studies.summary",
+    "bootstrap": "equicon.studies.bootstrap",
+    "montecarlo": "equicon.studies.montecarlo",
     "from_spec": "equicon.specs",
     "load": "equicon.specs",
 }

@@ -6,7 +6,7 @@ import sys
 
 import typer
 
-from equicon.cli import analyze, estimate, explain, files
+from equicon.cli import analyze, estimate, explain, export, files, studies
 from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory
 from equicon.errors import EquiconError
 
@@ -23,7 +23,10 @@ app.command()(estimate.estimate)
 app.command()(estimate.compare)
 app.command()(files.simulate)
 app.command()(explain.explain)
+app.command()(studies.montecarlo)
+app.command()(studies.bootstrap)
 app.command()(analyze.analyze)
+app.command()(export.export)
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from equicon.cli import options
+from equicon.cli import options, studies
 from equicon.cli.console import (
     NOT_CONVERGED,
     complain,
@@ -29,7 +29,11 @@ def estimate(
     assignments: options.Set = None,
     solver: options.Solver = None,
     inner_tolerance: options.InnerTolerance = None,
+    starts: studies.Starts = 1,
+    jobs: studies.Jobs = None,
+    scheduler: studies.Scheduler = None,
     out: options.Out = None,
+    trust: options.Trust = False,
     overwrite: options.Overwrite = False,
     no_report: NoReport = False,
     json: options.Json = False,
@@ -40,9 +44,19 @@ def estimate(
     from equicon.estimation import display
     from equicon.specs import build_model
 
-    keys, profile = options.spec_and_profile(spec, assignments, solver, inner_tolerance)
-    with _solving(out, overwrite):
-        fit = build_model(keys).estimate(method, solver=profile, progress=not quiet)
+    keys, profile = options.spec_and_profile(
+        spec, assignments, solver, inner_tolerance, trust=trust
+    )
+    with _solving(out, overwrite), studies.checkpoint(out, starts, overwrite) as checkpoint:
+        fit = build_model(keys).estimate(
+            method,
+            solver=profile,
+            progress=not quiet,
+            starts=starts,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=checkpoint,
+        )
     print(to_json(fit.to_dict()) if json else display.fit_text(fit, warnings=False), flush=True)
     warn(fit.warnings)
     if out is not None:
@@ -58,7 +72,11 @@ def compare(
     assignments: options.Set = None,
     solver: options.Solver = None,
     inner_tolerance: options.InnerTolerance = None,
+    starts: studies.Starts = 1,
+    jobs: studies.Jobs = None,
+    scheduler: studies.Scheduler = None,
     out: options.Out = None,
+    trust: options.Trust = False,
     overwrite: options.Overwrite = False,
     no_report: NoReport = False,
     json: options.Json = False,
@@ -69,9 +87,19 @@ def compare(
     from equicon.estimation import display
     from equicon.specs import build_model
 
-    keys, profile = options.spec_and_profile(spec, assignments, solver, inner_tolerance)
-    with _solving(out, overwrite):
-        found = build_model(keys).compare(paper=paper, solver=profile, progress=not quiet)
+    keys, profile = options.spec_and_profile(
+        spec, assignments, solver, inner_tolerance, trust=trust
+    )
+    with _solving(out, overwrite), studies.checkpoint(out, starts, overwrite) as checkpoint:
+        found = build_model(keys).compare(
+            paper=paper,
+            solver=profile,
+            progress=not quiet,
+            starts=starts,
+            jobs=jobs,
+            scheduler=scheduler,
+            checkpoint=checkpoint,
+        )
     text = to_json(found.to_dict()) if json else display.comparison_text(found, warnings=False)
     print(text, flush=True)
     warn(found.warnings)

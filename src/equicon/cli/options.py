@@ -29,6 +29,9 @@ InnerTolerance = Annotated[
 Out = Annotated[Path | None, Option(metavar="DIR", help="Save the output in this folder.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Write over earlier output.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON on standard output.")]
+Trust = Annotated[
+    bool, Option("--trust", help="Run the Python file of a model that is not built in.")
+]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 
@@ -37,24 +40,35 @@ def spec_and_profile(
     assignments: list[str] | None,
     solver: str | None = None,
     inner_tolerance: float | None = None,
+    *,
+    trust: bool = False,
 ) -> tuple[dict[str, Any], Profile]:
     """The spec's keys and the solver profile, each with its share of the `--set` options."""
+    from equicon.specs import read_spec
+
+    changes, profile = changes_and_profile(assignments, solver, inner_tolerance)
+    return read_spec(spec, changes, trust=trust), profile
+
+
+def changes_and_profile(
+    assignments: list[str] | None, solver: str | None = None, inner_tolerance: float | None = None
+) -> tuple[dict[str, Any], Profile]:
+    """The `--set` options that belong to the spec, and the solver profile with the others."""
     from equicon.data.settings import checked, merged, parse_assignments
     from equicon.solvers import load_profile
-    from equicon.specs import read_spec
 
     changes = parse_assignments(assignments or [])
     tuning = checked(changes.pop("solver", {}), dict, "--set solver")
     if inner_tolerance is not None:
         tolerance = {"inner_tolerance": inner_tolerance}
         tuning = merged(tuning, {"nfxp": tolerance, "paper": tolerance})
-    return read_spec(spec, changes), load_profile(solver, tuning)
+    return changes, load_profile(solver, tuning)
 
 
-def saved_fit(folder: Path) -> Fit:
+def saved_fit(folder: Path, *, trust: bool = False) -> Fit:
     """The fit in a folder; of a comparison, the better one."""
     from equicon.estimation.comparison import Comparison
     from equicon.specs import load
 
-    run = load(folder)
+    run = load(folder, trust=trust)
     return run.best if isinstance(run, Comparison) else run

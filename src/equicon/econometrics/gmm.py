@@ -86,8 +86,8 @@ class Gmm:
         program.minimize_squares(moments, *further, latex=r"g'g")
 
     def extra_moments(self, program: Program) -> Sequence[Moment]:
-        """The further moments that `set_objective` gave a program."""
-        return self._extra[program]
+        """The further moments that `set_objective` and then `add_moment` gave a program."""
+        return [*self._extra[program], *(Moment(*added) for added in program.outside_moments)]
 
     def regress(self, outcome: Array, weights: Array) -> tuple[Array, Array]:
         """The linear parameters and the residuals."""

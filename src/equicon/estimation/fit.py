@@ -69,6 +69,16 @@ class Fit:
         """The largest absolute residual of any constraint."""
         return float(np.max([0.0, *self.violations.values()]))
 
+    @property
+    def minima(self) -> pd.DataFrame | None:
+        """After several starts, one column for each distinct minimum, the best first."""
+        if not (found := self.details.get("starts", {}).get("minima")):
+            return None
+        columns = [{k: v for k, v in m.items() if k != "params"} | m["params"] for m in found]
+        return pd.DataFrame(
+            columns, [f"minimum {at + 1}" for at in range(len(found))], dtype=float
+        ).T
+
     @cached_property
     def model(self) -> Model:
         """The model that was estimated, with its data."""

@@ -20,10 +20,12 @@ Jacobians = Mapping[CompiledBlock, Pieces]
 
 # Band storage beats a general sparse LU until it holds this many numbers for each real entry.
 _BAND_WASTE = 12
+# Up to this many rows, a dense LU beats a sparse one whatever the pattern.
+_DENSE_ROWS = 250
 
 
 class Factorizer:
-    """Factorises consecutive blocks as a diagonal, banded or general sparse matrix."""
+    """Factorises consecutive blocks as a diagonal, banded, dense or general sparse matrix."""
 
     def __init__(self, blocks: Sequence[CompiledBlock], offset: int, jacobians: Jacobians) -> None:
         self._name = blocks[-1].name
@@ -56,8 +58,9 @@ class Factorizer:
         if self.is_diagonal:
             diagonal = self.diagonal(jacobians)
             return lambda rhs, transposed: rhs / diagonal
-        if self._height * self._size > _BAND_WASTE * len(values):
-            return self._sparse(values)
+        if self._height * self._size > _BAND_WASTE * len(values) or self._height > self._size:
+            is_dense = self._size <= _DENSE_ROWS or self._size**2 <= _BAND_WASTE * len(values)
+            return self._dense(values) if is_dense else self._sparse(values)
         if values[self._above].any():
             return self._banded(values)
         return self._triangular(values)
@@ -89,6 +92,15 @@ class Factorizer:
         self._require(info == 0)
         return lambda rhs, transposed: np.asarray(
             lapack.dgbtrs(lu, *widths, rhs.T, pivots, trans=int(transposed))[0].T
+        )
+
+    def _dense(self, values: Array) -> Solve:
+        where = self._pattern.columns.astype(np.intp) * self._size + self._pattern.rows
+        matrix = np.bincount(where, values, self._size**2).reshape(self._size, -1).T
+        lu, pivots, info = lapack.dgetrf(matrix, overwrite_a=1)
+        self._require(info == 0)
+        return lambda rhs, transposed: np.asarray(
+            lapack.dgetrs(lu, pivots, rhs.T, trans=int(transposed))[0].T
         )
 
     def _sparse(self, values: Array) -> Solve:

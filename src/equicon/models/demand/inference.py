@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from equicon.econometrics.covariance import influence
 from equicon.econometrics.gmm import Gmm
+from equicon.econometrics.restrictions import restricted_influence
 from equicon.estimation.run import Estimate
 from equicon.program import Array, Expression
 from equicon.solvers import Solution
@@ -58,7 +58,9 @@ class Sensitivity:
     def _inverse(self) -> Array:
         linear = np.zeros(len(self._gmm.names))
         further = (m.root_weight * np.r_[linear, self._along(m.value)] for m in self._extra)
-        return influence(np.vstack([self._weights @ self.slopes, *further]), self._units)
+        slopes, reduced = np.vstack([self._weights @ self.slopes, *further]), self._solution.reduced
+        assert reduced is not None
+        return restricted_influence(slopes, self._units, reduced)
 
     def _along(self, expression: Expression) -> Array:
         return self._solution.system.differentiate(expression, self._solution.x, self._tangents)

@@ -115,6 +115,11 @@ class ProductModel(Model):
         """Each row's group, for each absorbed effect. `a:b` is an effect for each pair."""
         return [self._groups(term) for term in self.absorb.split("+")] if self.absorb else []
 
+    @cached_property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, if errors are clustered."""
+        return self._groups(self.cluster) if self.cluster else None
+
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are functions of the price column, and so endogenous."""
         return [bool(used & frozenset().union(*self.price_term.uses)) for used in terms.uses]
@@ -123,8 +128,7 @@ class ProductModel(Model):
     def gmm(self) -> Gmm:
         """The regression that leaves ξ."""
         free = self.linear_terms.select(not r for r in self.restricted)
-        clusters = self._groups(self.cluster) if self.cluster else None
-        return Gmm(free, self._instruments[0], self.effects, clusters)
+        return Gmm(free, self._instruments[0], self.effects, self.clusters)
 
     @property
     def warnings(self) -> list[str]:
@@ -161,6 +165,7 @@ class ProductModel(Model):
 
     def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
         weights, notes, efficient = self._first_weights, [], False
+        details: dict[str, float] = {}
         for step in range(1, self.steps + 1):
             system = run.build(lambda: self.program({"weights": weights}))  # noqa: B023
             task = f"step {step}" if self.steps > 1 else ""
@@ -176,7 +181,10 @@ class ProductModel(Model):
                 )
                 break
             weights, efficient = better, True
-        return replace(infer(self, solution, weights, efficient), warnings=notes)
+            # Later weights depend on this step, so only its objective can rank several starts.
+            details.setdefault("first_step_objective", solution.objective * self.outcome_scale**2)
+        estimate = infer(self, solution, weights, efficient)
+        return replace(estimate, details={**estimate.details, **details}, warnings=notes)
 
     def _solve_step(
         self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
