@@ -15,7 +15,8 @@ def bounded_step(
     moving = ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
     while moving.any():
         slope = (gradient + hessian @ step)[moving]
-        room = max(radius**2 - float(step @ step), 0.0) ** 0.5
+        held = float(step[~moving] @ step[~moving])
+        room = max(max(radius**2 - held, 0.0) ** 0.5 - float(np.linalg.norm(step[moving])), 0.0)
         move = np.zeros(len(step))
         move[moving] = ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):

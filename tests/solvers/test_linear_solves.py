@@ -1,0 +1,71 @@
+"""Solves with the equilibrium's Jacobian, against dense linear algebra."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse import coo_array
+
+import equicon
+from equicon.program import System
+from equicon.solvers import Equilibrium, load_profile
+from equicon.solvers.krylov import Inverse, KrylovSpace
+from equicon.solvers.nlp import Nlp
+from equicon.solvers.trust_region import bounded_step
+
+SMALL = {
+    "blp": {"nodes": 2, "simulation": {"markets": 12, "products": 6}},
+    "camcorders": {"draws": 3, "value_nodes": 5, "simulation": {"periods": 8, "products": 6}},
+}
+
+
+@pytest.mark.parametrize("method", ["auto", "direct", "gmres"])
+@pytest.mark.parametrize("spec", SMALL)
+def test_solves_match_the_dense_jacobian(spec, method):
+    system = System(equicon.from_spec(spec, **SMALL[spec]).program())
+    equilibrium = Equilibrium(system, load_profile({"linear": {"method": method}}))
+    point = equilibrium.solve(system.start())
+    nlp = Nlp(equilibrium, point)
+    where = nlp.jacobian_pattern.rows, nlp.jacobian_pattern.columns
+    jacobian = coo_array((nlp.jacobian(point.x[nlp.kept]), where)).toarray()
+    square, linear = jacobian[:, len(system.free) :], nlp.linearization
+    rhs = np.random.default_rng(0).standard_normal((2, system.size))
+    unknowns = rhs[:, system.offset :]
+    for found, expected in (
+        (linear.solve(unknowns)[:, system.offset :] @ square.T, unknowns),
+        (linear.solve_transposed(rhs) @ square, unknowns),
+        (linear.tangents()[:, nlp.kept] @ jacobian.T, 0),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+def test_what_gmres_learns_shortens_later_solves():
+    random, inverse, size = np.random.default_rng(0), Inverse(), 300
+    slow = np.linalg.qr(random.standard_normal((size, 12)))[0]
+    base = np.eye(size) - slow * np.linspace(0.5, 0.99, 12) @ slow.T
+    counts = []
+    for turn in range(30):
+        matrix = base + 2e-4 * random.standard_normal((size, size))
+        matrix, calls = (matrix.T if turn % 2 else matrix), []
+
+        def operator(rows, matrix=matrix, calls=calls):
+            calls.append(len(rows))
+            return rows @ matrix.T, rows
+
+        rhs = random.standard_normal((1, size))
+        solution = KrylovSpace(size, inverse, bool(turn % 2)).solve(operator, rhs, 1e-10, 100)
+        np.testing.assert_allclose(solution @ matrix.T, rhs, atol=1e-8)
+        counts.append(sum(calls))
+    assert max(counts[-10:]) < 0.6 * counts[0]
+
+
+@settings(max_examples=100, deadline=None, derandomize=True)
+@given(seed=st.integers(0, 10**6), radius=st.floats(1e-3, 1e2))
+def test_a_step_keeps_to_its_limits_and_lowers_the_model(seed, radius):
+    random = np.random.default_rng(seed)
+    gradient, half = random.standard_normal(4), random.standard_normal((4, 4))
+    lower, upper = -random.exponential(size=4), random.exponential(size=4)
+    step = bounded_step(gradient, half + half.T, radius, lower, upper)
+    assert np.linalg.norm(step) <= radius * (1 + 1e-9)
+    assert (step >= lower - 1e-12).all() and (step <= upper + 1e-12).all()
+    assert gradient @ step + step @ half @ step < 0

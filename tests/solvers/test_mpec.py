@@ -1,0 +1,123 @@
+"""MPEC's routes to IPOPT, its safeguards, and how it fails."""
+
+import numpy as np
+import pytest
+
+import equicon
+from equicon.program import Index, Parameter, Program, System, data, exp, sqrt
+from equicon.solvers import ipopt, kkt, load_profile, optimize
+
+PLAIN = {"stages": 0}
+
+
+@pytest.fixture(scope="module")
+def model():
+    design = {"markets": 10, "products": 8}
+    return equicon.from_spec("blp", nodes=3, steps=1, simulation=design)
+
+
+@pytest.fixture(scope="module")
+def answer(model):
+    return model.estimate("nfxp").params["estimate"]
+
+
+def path(fit):
+    return [list(iterate.parameters.values()) for iterate in fit.history]
+
+
+def test_the_null_space_solve_takes_the_same_steps_as_mumps(model):
+    model = model.on_same_data(start={"sigma[x1]": 0.9, "sigma[prices]": 0.35})
+    ours = model.estimate(solver={"mpec": PLAIN})
+    mumps = model.estimate(solver={"mpec": PLAIN | {"kkt": "ipopt"}})
+    assert ours.converged and mumps.converged and ours.iterations > 2
+    np.testing.assert_allclose(path(ours), path(mumps), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [None, "mumps", "staged", {"linear": {"method": "gmres"}}],
+    ids=["default", "mumps", "staged", "gmres"],
+)
+def test_every_route_comes_in_from_a_far_start(model, answer, solver):
+    fit = model.on_same_data(start={"sigma[x1]": 6.0, "sigma[prices]": 2.0}).estimate(solver=solver)
+    assert fit.converged and fit.max_violation < 1e-8
+    np.testing.assert_allclose(fit.params["estimate"], answer, rtol=1e-5)
+
+
+def test_without_the_hook_mumps_takes_over_and_says_so(model, answer, monkeypatch):
+    monkeypatch.setattr(kkt, "hook_works", lambda: False)
+    fit = model.estimate()
+    assert any("MUMPS was used" in warning for warning in fit.warnings)
+    np.testing.assert_allclose(fit.params["estimate"], answer, rtol=1e-5)
+
+
+def test_without_ipopts_library_casadi_runs_it(model, answer, monkeypatch):
+    monkeypatch.setattr(ipopt, "library", lambda: None)
+    fit = model.estimate(solver="mumps")
+    np.testing.assert_allclose(fit.params["estimate"], answer, rtol=1e-5)
+
+
+def test_the_hook_is_gone_after_a_solve(model):
+    assert model.estimate().converged
+    fit = model.estimate(solver={"mpec": PLAIN, "ipopt": {"linear_solver": "ma27"}})
+    assert not fit.converged and "linear solver" in fit.status
+
+
+def test_an_exception_inside_the_hook_comes_out(model, monkeypatch):
+    assert kkt.hook_works()
+    monkeypatch.setattr(kkt.NullSpaceSolver, "solve", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        model.estimate()
+    assert not ipopt.LOCK.locked()
+
+
+def test_a_failure_names_a_block_and_has_no_standard_errors(model):
+    fit = model.estimate(solver={"mpec": PLAIN, "ipopt": {"max_iter": 1}})
+    assert not fit.converged and fit.params["std_error"].isna().all()
+    assert f"block '{max(fit.violations, key=fit.violations.get)}'" in fit.status
+    assert "NOT CONVERGED" in repr(fit)
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+def test_a_start_with_no_equilibrium_moves_toward_a_safe_one(method):
+    program, point = Program(), Index("point", 2)
+    theta = program.parameter(Parameter("theta", -1.0, safe=4.0))
+    y = program.define("root", sqrt(theta) * data([1.0, 2.0], point))
+    program.minimize_squares(y - data([0.1, 0.2], point))
+    solution = optimize(System(program), method)
+    assert solution.converged and solution.x[0] == pytest.approx(0.01)
+    assert "could not be solved at the start" in solution.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp", "paper"])
+def test_an_equilibrium_that_does_not_exist_is_a_failure(method):
+    program = Program()
+    theta, y = program.parameter(Parameter("theta", 1.0)), program.unknown("y")
+    program.constrain("impossible", determines=y, equation=exp(y) + theta**2 == 0)
+    program.minimize(y**2)
+    solution = optimize(System(program), method)
+    assert not solution.converged and "'impossible'" in solution.status
+
+
+def test_the_time_limit_is_a_failure(model):
+    fit = model.estimate(solver={"max_seconds": 1e-9})
+    assert not fit.converged and "time limit" in fit.status
+
+
+@pytest.mark.parametrize(
+    ("solver", "message"),
+    [
+        ({"ipopt": {"max_itr": 3}}, "Did you mean 'max_iter'"),
+        ({"ipopt": {"mu_strategy": "fast"}}, "monotone, adaptive"),
+        ({"ipopt": {"max_iter": 2.5}}, "whole number"),
+        ({"mpec": {"stage": 3}}, "Did you mean 'stages'"),
+        ("mums", "Did you mean 'mumps'"),
+    ],
+)
+def test_a_misspelt_option_is_an_error(solver, message):
+    with pytest.raises(equicon.InputError, match=message):
+        load_profile(solver)
+
+
+def test_the_default_profile_states_the_defaults():
+    assert load_profile("default") == load_profile()
