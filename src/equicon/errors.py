@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from difflib import get_close_matches
+from typing import Any
 
 
 class EquiconError(Exception):
@@ -12,6 +13,9 @@ class EquiconError(Exception):
 
 class InputError(EquiconError, ValueError):
     """A table, spec, option or model that cannot be used. The message gives the remedy."""
+
+    #: The table, its rows and the reason, if `drop_bad_rows` would cure the fault.
+    bad_rows: tuple[Any, Any, str] | None = None
 
 
 class EquilibriumError(EquiconError):

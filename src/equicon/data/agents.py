@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from equicon.data.formulas import design, plain_columns
+from equicon.data.identifiers import positions
 from equicon.data.tables import Ids, Table
 from equicon.errors import InputError
 
@@ -55,6 +56,11 @@ def read_agents(table: Table, regions: Ids, dimensions: int, demographics: str |
     totals, warnings = weights.sum(axis=1), []
     if totals.min() <= 0:
         raise InputError(f"{table.name}: 'weights' must have a positive sum in every market.")
+    if given is not None and (given < 0).any():
+        warnings.append(
+            f"{table.name}: 'weights' is negative in {table.rows(given < 0)}, which is right only "
+            "for a sparse grid."
+        )
     if (off := np.abs(totals - 1)).max() > 1e-6:
         warnings.append(
             f"{table.name}: the weights sum to {totals[off.argmax()]:.6g}, not to one. They are "
@@ -66,22 +72,28 @@ def read_agents(table: Table, regions: Ids, dimensions: int, demographics: str |
 
 
 def _rows_by_region(table: Table, regions: Ids) -> list[NDArray[np.intp]]:
+    if table.has("period_ids") and len(table.ids("period_ids").labels) > 1:
+        raise InputError(
+            f"{table.name} has several 'period_ids', but agents differ only by 'market_ids'. Keep "
+            "one period's agents, or in a static model give each period its own 'market_ids'."
+        )
     if not table.has("market_ids"):
         return [np.arange(len(table))]
     own = table.ids("market_ids")
     order = np.argsort(own.codes, kind="stable")
     parts = np.split(order, np.cumsum(np.bincount(own.codes))[:-1])
-    rows = dict(zip(map(str, own.labels), parts, strict=True))
-    if regions.labels == ["all"]:
+    found = positions(regions.labels, own.labels)
+    if regions.labels == ["all"] and found[0] < 0:
         if len(parts) == 1:
             return parts
         raise InputError(
             f"{table.name} has several 'market_ids', but the products have none. Give the "
             "products that column too, or keep one set of agents and leave it out."
         )
-    if lacking := [label for label in map(str, regions.labels) if label not in rows]:
+    if lacking := [str(regions.labels[at]) for at in np.flatnonzero(found < 0)]:
+        more = f" and {len(lacking) - 5} more" if len(lacking) > 5 else ""
         raise InputError(
-            f"{table.name}: 'market_ids' has no agents for market {', '.join(lacking[:5])}. Add "
-            "them, or leave the column out to use the same agents everywhere."
+            f"{table.name}: 'market_ids' has no agents for market {', '.join(lacking[:5])}{more}. "
+            "Add them, or leave the column out to use the same agents everywhere."
         )
-    return [rows[str(label)] for label in regions.labels]
+    return [parts[at] for at in found]

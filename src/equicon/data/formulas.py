@@ -2,25 +2,22 @@
 
 from __future__ import annotations
 
-import ast
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from equicon.data.memory import require_memory
+from equicon.data.syntax import Factor, parse
 from equicon.data.tables import Table
 from equicon.errors import InputError
 
-_FUNCTIONS = {"log": np.log, "log1p": np.log1p, "exp": np.exp, "sqrt": np.sqrt, "abs": np.abs}
-_CALLS = ("C", "I", *_FUNCTIONS)
-_SYNTAX = (
-    *(ast.Expression, ast.BinOp, ast.UnaryOp, ast.Compare, ast.Load),
-    *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow, ast.UAdd, ast.USub, ast.cmpop),
-)
+# A term with more categories is a fixed effect, to be absorbed.
+MOST_DUMMIES = 250
+_MOST_PRODUCTS = 10
 
 
 @dataclass(frozen=True)
@@ -48,81 +45,99 @@ class Design:
 
 def plain_columns(table: Table, names: Iterable[str]) -> Design:
     """Numeric columns as they are."""
-    names = tuple(names)
-    matrix = np.column_stack([np.empty((len(table), 0)), *map(table.numbers, names)])
-    return Design(names, matrix, tuple(frozenset([name]) for name in names))
+    return _sum(table, [Factor(name, (name,)) for name in names])
 
 
 def design(table: Table, formula: str, key: str) -> Design:
     """A formula's terms in the order written, with the intercept first. `key` is for messages."""
+    label = f'{key} = "{formula}"'
+    try:
+        parts = parse(formula, table.has)
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from None
+    terms = parts[::2]
+    factors = [term for term in terms if isinstance(term, Factor) and not term.categorical]
+    constants = [term for term in terms if term in ("0", "1")]
+    is_sum = len(parts) % 2 and set(parts[1::2]) <= {"+"}
+    if not parts or (is_sum and len(factors) + len(constants) == len(terms)):
+        found = _sum(table, list({factor.name: factor for factor in factors}.values()))
+        intercept = constants[-1:] != ["0"]
+    else:
+        found, intercept = _expanded(table, parts, label)
+    if intercept and "constant" in found.names:
+        raise InputError(f"{label}: 'constant' is the intercept's name. Write 1 for that column.")
+    ones = Design(("constant",), np.ones((len(table), 1)), (frozenset(),))
+    return ones.select([intercept]) + found
+
+
+def _sum(table: Table, factors: Sequence[Factor]) -> Design:
+    columns = [np.empty((len(table), 0)), *(_values(table, factor) for factor in factors)]
+    uses = tuple(_uses(table, [factor]) for factor in factors)
+    return Design(tuple(factor.name for factor in factors), np.column_stack(columns), uses)
+
+
+def _values(table: Table, factor: Factor) -> NDArray[np.float64]:
+    return _finite(table, factor.name, factor.values(table.numbers))
+
+
+def _finite(table: Table, name: str, values: NDArray[np.float64]) -> NDArray[np.float64]:
+    remedy = "A log needs positive values, a root no negative ones, and a divisor must not be zero."
+    table.refuse(~np.isfinite(values), name, "is not finite", remedy, droppable=True)
+    # Beyond this, sums of squares overflow.
+    remedy = "Correct the value, or use a larger unit."
+    table.refuse(np.abs(values) > 1e100, name, "is above 1e100", remedy, droppable=True)
+    return values
+
+
+def _uses(table: Table, factors: Iterable[Factor]) -> frozenset[str]:
+    return frozenset(table.header(name) or name for factor in factors for name in factor.columns)
+
+
+def _expanded(table: Table, parts: Sequence[str | Factor], label: str) -> tuple[Design, bool]:
+    """Interactions and dummies by formulaic, which sees only stand-ins for the factors."""
     from formulaic import Formula
     from formulaic.errors import FormulaicError
 
-    label = f'{key} = "{formula}"'
+    named = {part.name: part for part in parts if isinstance(part, Factor)}
+    stand_ins = {name: f"f{at}" for at, name in enumerate(named)}
+    factors = dict(zip(stand_ins.values(), named.values(), strict=True))
+    text = " ".join(stand_ins[part.name] if isinstance(part, Factor) else part for part in parts)
+    if any(term.count("*") > _MOST_PRODUCTS for term in re.split(r"\+(?![^(]*\))", text)):
+        raise InputError(f"{label} has too many interactions. Write those you want as a:b.")
     try:
-        if re.search(r"[~|]", re.sub(r"`[^`]*`", "", formula)):
-            raise InputError(f"{label}: give only the terms, joined by +.")
-        parsed = Formula(formula, _ordering="none")
-        columns: dict[str, Any] = {}
-        uses = [_load(term, table, columns, label) for term in parsed]
-        frame = pd.DataFrame(columns, index=range(len(table)))
-        with np.errstate(all="ignore"):
-            result = parsed.get_model_matrix(frame, context=_FUNCTIONS, na_action="ignore")
-    except (FormulaicError, SyntaxError, RecursionError) as error:
-        reason = str(error).splitlines()[0].rstrip(".")
-        raise InputError(f"{label} is not a formula: {reason}. Join columns with +.") from None
-    names = tuple("constant" if name == "Intercept" else name for name in result.columns)
-    widths = [len(at) for at in result.model_spec.term_indices.values()]
-    used = tuple(use for use, width in zip(uses, widths, strict=True) for _ in range(width))
-    terms = Design(names, result.to_numpy(float).reshape(len(table), -1), used)
-    for name, values in zip(names, terms.matrix.T, strict=True):
-        remedy = "A log needs positive values, and a divisor must not be zero."
-        table.refuse(~np.isfinite(values), name, "is not finite", remedy)
-    intercept = [name == "constant" for name in names]
-    return terms.select(intercept) + terms.without_constant()
+        parsed = Formula(text, _ordering="none")
+        terms = [[f.expr for f in term.factors if f.expr != "1"] for term in parsed]
+        unknown = {stand_in for term in terms for stand_in in term} - set(factors)
+    except (FormulaicError, SyntaxError, RecursionError, TypeError, ValueError, IndexError):
+        unknown = {text}
+    if unknown or re.search(r"\b[01] [:*]|[:*] [01]\b", text):
+        raise InputError(f"{label} is not a formula. Join its terms with +, and close brackets.")
+    frame, levels = pd.DataFrame(index=range(len(table))), {}
+    for stand_in, factor in factors.items():
+        if factor.categorical:
+            codes, levels[stand_in] = table.ids(factor.columns[0])
+            frame[stand_in] = pd.Categorical(codes)
+        else:
+            frame[stand_in] = _values(table, factor)
+    widths = [np.prod([float(len(levels.get(f, "1"))) for f in term]) for term in terms]
+    if max(widths, default=0) > MOST_DUMMIES:
+        term = ":".join(factors[f].name for f in terms[int(np.argmax(widths))])
+        raise InputError(
+            f"{label}: {term} would be {max(widths):,.0f} dummies, and the most is {MOST_DUMMIES}. "
+            "Take it out, and name its column in 'absorb', which needs no dummies."
+        )
+    require_memory(32 * len(table) * sum(widths), label, "Use fewer terms, or 'absorb'")
+    with np.errstate(all="ignore"):
+        result = parsed.get_model_matrix(frame, context={}, na_action="ignore")
 
+    def spelt(match: re.Match[str]) -> str:
+        level = f"[{match[2] or ''}{levels[match[1]][int(match[3])]}]" if match[3] else ""
+        return factors[match[1]].name + level
 
-def _load(term: Any, table: Table, columns: dict[str, Any], label: str) -> frozenset[str]:
-    """Check a term, add the columns that it reads to `columns`, and return their names."""
-    used: dict[str, bool] = {}
-    for factor in term.factors:
-        if factor.eval_method.value == "lookup":
-            used[factor.expr] = False
-        elif factor.eval_method.value == "python":
-            used |= _names(factor.expr, label)
-    for name, categorical in used.items():
-        if not categorical:
-            columns[name] = table.numbers(name)
-        elif name not in columns:
-            columns[name] = table.column(name).to_numpy()
-    return frozenset(used)
-
-
-def _names(code: str, label: str) -> dict[str, bool]:
-    """The columns in a piece of Python, and whether each is categorical. Refuses anything else."""
-    quoted = re.findall(r"`([^`]*)`", code)
-    for at, name in enumerate(quoted):
-        code = code.replace(f"`{name}`", f"_quoted{at}")
-    real = {f"_quoted{at}": name for at, name in enumerate(quoted)}
-    names: dict[str, bool] = {}
-
-    def visit(node: ast.AST, categorical: bool = False) -> None:
-        if isinstance(node, ast.Name):
-            names[real.get(node.id, node.id)] = categorical
-        elif isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-            function = getattr(node.func, "id", None)
-            if function not in _CALLS:
-                raise refusal
-            visit(node.args[0], function == "C")
-        elif isinstance(node, _SYNTAX):
-            for child in ast.iter_child_nodes(node):
-                visit(child)
-        elif not (isinstance(node, ast.Constant) and isinstance(node.value, int | float)):
-            raise refusal
-
-    refusal = InputError(
-        f"{label}: a formula may hold only columns, numbers, arithmetic and the functions "
-        f"{', '.join(_CALLS)}. Compute anything else as a column first."
-    )
-    visit(ast.parse(code, mode="eval"))
-    return names
+    kept = [name for name in result.columns if name != "Intercept"]
+    names = tuple(re.sub(r"(f\d+)(?:\[(T\.)?(\d+)\])?", spelt, name) for name in kept)
+    uses = tuple(_uses(table, (factors[f] for f in re.findall(r"f\d+", name))) for name in kept)
+    values = (result[name].to_numpy(float) for name in kept)
+    columns = [_finite(table, name, column) for name, column in zip(names, values, strict=True)]
+    matrix = np.column_stack([np.empty((len(table), 0)), *columns])
+    return Design(names, matrix, uses), len(kept) < len(result.columns)

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from equicon.data.tables import Ids, Table
 from equicon.errors import InputError
 
+_ROUNDING = 1e-13
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -48,7 +50,7 @@ def read_panel(table: Table, *, dynamic: bool) -> Panel:
     regions = table.ids("market_ids") if named else whole
     periods, times = table.periods("period_ids") if dynamic else (whole, np.zeros(1, np.int64))
     if timed and not dynamic:
-        periods = table.ids("period_ids")
+        periods = _in_time_if_possible(table)
     keys, codes = np.unique(
         regions.codes * len(periods.labels) + periods.codes, return_inverse=True
     )
@@ -58,9 +60,13 @@ def read_panel(table: Table, *, dynamic: bool) -> Panel:
     markets = Ids(codes, labels)
     if dynamic and (gaps := (np.diff(times[period]) != 1) & (np.diff(region) == 0)).any():
         at = int(gaps.argmax())
-        raise InputError(
-            f"{table.name}: 'period_ids' jumps from {labels[at]} to {labels[at + 1]}. A dynamic "
-            "model needs every period: add the missing ones, or keep one unbroken stretch."
+        where = f" of market {pairs[at][0]}" if named else ""
+        table.refuse(
+            codes == at + 1,
+            "period_ids",
+            f"has a gap: it jumps from {pairs[at][1]} to {pairs[at + 1][1]}{where}, which is",
+            "A dynamic model needs every period: add the missing ones, or keep one unbroken "
+            "stretch. If none is missing, number the periods 1, 2, 3 and so on.",
         )
     if table.has("product_ids"):
         key = codes * len(table) + table.ids("product_ids").codes
@@ -72,11 +78,20 @@ def read_panel(table: Table, *, dynamic: bool) -> Panel:
     return Panel(table, markets, Ids(region, regions.labels), _shares(table, markets, size), size)
 
 
+def _in_time_if_possible(table: Table) -> Ids:
+    """To a static model any label will do for a period."""
+    try:
+        return table.periods("period_ids")[0]
+    except InputError:
+        return table.ids("period_ids")
+
+
 def _market_size(table: Table, markets: Ids) -> NDArray[np.float64]:
     size = np.ones(len(markets.labels))
     if table.has("market_size") or (table.has("quantities") and not table.has("shares")):
         given = table.numbers("market_size")
-        table.refuse(given <= 0, "market_size", "is not positive", "Give the number of households.")
+        remedy = "Give the number of households."
+        table.refuse(given <= 0, "market_size", "is not positive", remedy, droppable=True)
         size[markets.codes] = given
         differs = ~np.isclose(given, size[markets.codes], rtol=1e-9, atol=0)
         table.refuse(differs, "market_size", "varies within a market", "Give one size for each.")
@@ -92,13 +107,25 @@ def _shares(table: Table, markets: Ids, size: NDArray[np.float64]) -> NDArray[np
         "is zero or negative",
         "If the product was not on sale, delete the row. If it was on sale and none was sold, "
         "the model cannot fit that: merge periods or similar products until it sells.",
+        droppable=True,
     )
     totals = np.bincount(markets.codes, shares)
-    if (totals >= 1).any():
+    # Shares that were made to sum to one may fall short of it by rounding.
+    if (totals >= 1 - _ROUNDING).any():
         worst = int(totals.argmax())
-        remedy = "A share is of all households, those who buy nothing included: raise the size."
+        remedy = (
+            "They must sum to less than one, since a share is of all households, those who choose "
+            "the outside good included: use a larger market size."
+        )
         if column == "shares" and 1.001 < totals.max() <= 100.1:
             remedy = f"If they are in percent, divide by 100. {remedy}"
+        elif column == "shares" and shares.min() >= 1:
+            remedy = "If these are units sold, name them 'quantities' and add a 'market_size'."
         fault = f"gives shares that sum to {totals[worst]:.6g} in market {markets.labels[worst]},"
         table.refuse(markets.codes == worst, column, fault, remedy)
+    if totals.min() > 0.999:
+        table.note(
+            "the shares sum to almost one in every market. If they are shares of sales, make them "
+            "shares of all households, those who choose the outside good included."
+        )
     return np.asarray(shares)

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import codecs
+import re
 import tomllib
 from collections.abc import Collection, Iterable, Mapping
-from math import isnan
+from math import inf
 from numbers import Integral, Real
 from pathlib import Path
+from sys import float_info
 from typing import Any, TypeVar
 
 from equicon.errors import InputError, suggest
@@ -20,32 +23,63 @@ _KINDS: dict[type, tuple[Any, str]] = {
     str: (str, "text in quotes"),
     dict: (Mapping, "a table"),
 }
+_MARKS = (
+    *((mark, "utf-32") for mark in (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)),
+    *((mark, "utf-16") for mark in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)),
+)
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
+# What to say of a line that is not TOML, by the first pattern that it or the error matches.
+_TOML_SLIPS = (
+    (r"overwrite|twice", "Give each key and each table once."),
+    (r"[“”‘’„]", 'Use straight quotes ("), not typographic ones.'),
+    (r"[\u00a0\u200b\ufeff]", "Delete the invisible or non-breaking space there."),
+    (r'"[^"]*\\', "Write a path with / in place of \\, or put it in single quotes."),
+    (r"= *-?(\d+,\d|\.\d)", "Write numbers like 0.95."),
+    (r"= *(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"", 'Write key = value, with text, and names such as "sigma[prices]", in double quotes.'),
+)
+
+
+def decoded(raw: bytes) -> str | None:
+    """Text in UTF-8, UTF-16, UTF-32 or Windows-1252, or None if the bytes are not text."""
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
+    if encoding is None and b"\0" in raw[:4]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        text = raw.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        if encoding is not None:
+            return None
+        # Byte by byte, since a file that was pasted together may hold both encodings.
+        text = raw.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS)
+    return None if "\0" in text else text
 
 
 def read_toml(path: Path) -> dict[str, Any]:
-    """The tables of a TOML file, with or without a byte-order mark."""
+    """The tables of a TOML file, as any text editor saves it."""
     try:
-        raw = path.read_bytes()
-        return tomllib.loads(raw.decode("utf-16" if raw[:2] in _UTF16 else "utf-8-sig"))
+        text = decoded(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path}: is not UTF-8 text. Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path}: is not valid TOML: {error}. Put text, and names such as "
-            '"sigma[prices]", in double quotes.'
-        ) from None
-
-
-_UTF16 = (b"\xff\xfe", b"\xfe\xff")
+    if text is None:
+        raise InputError(f"{path}: is not text. Give a TOML file, saved as UTF-8.")
+    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to be a spec. Check the file.") from None
+    except ValueError as error:
+        at = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(at[1]) - 1 if at else -1]
+        remedy = next(remedy for sign, remedy in _TOML_SLIPS if re.search(sign, f"{error} {line}"))
+        raise InputError(f"{path}: is not valid TOML: {error}. {remedy}") from None
 
 
 def checked(value: Any, kind: type[T], label: str, *, choices: Collection[str] | None = None) -> T:
     """The value as the given type, or an error that says what `label` must be."""
     accepted, words = _KINDS[kind]
     wrong = not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool)
-    if wrong or (kind is float and isnan(value)):
+    if wrong or (kind is float and not (abs(value) <= float_info.max or abs(value) == inf)):
         raise InputError(f"{label} is {value!r}, but must be {words}.")
     if choices is not None and value not in choices:
         raise InputError(f"{label} cannot be '{value}'. {suggest(value, choices)}")
@@ -84,7 +118,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
             raise InputError(f"--set {assignment}: write KEY=VALUE, such as discount=0.95.")
         try:
             value = tomllib.loads(f"value = {text}")["value"]
-        except tomllib.TOMLDecodeError:
+        except (ValueError, RecursionError):
             value = text
         for part in reversed(_split_key(key)):
             value = {part: value}
