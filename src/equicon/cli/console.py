@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ctypes
+import io
 import os
 import sys
 import threading
@@ -10,13 +11,28 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
+from equicon.data.escaping import for_terminal
+
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 
+class _PlainText(io.TextIOWrapper):
+    def write(self, text: str) -> int:
+        return super().write(for_terminal(text))
+
+
+def protect_standard_output() -> None:
+    """Whatever a command prints stays text, even where the terminal lacks some of its letters."""
+    if type(stream := sys.stdout) is io.TextIOWrapper:
+        encoding, by_line = stream.encoding, stream.line_buffering
+        raw = io.BufferedWriter(io.FileIO(stream.fileno(), "w", closefd=False))
+        sys.stdout = _PlainText(raw, encoding, "backslashreplace", line_buffering=by_line)
+
+
 def complain(text: str) -> None:
     """Write to standard error."""
-    print(text, file=sys.stderr, flush=True)
+    print(for_terminal(text), file=sys.stderr, flush=True)
 
 
 def warn(warnings: Iterable[str]) -> None:

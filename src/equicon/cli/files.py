@@ -65,9 +65,7 @@ def simulate(
     quiet: options.Quiet = False,
 ) -> None:
     """Write simulated data, the truth, and a spec that estimates it."""
-    import tomli_w
-
-    from equicon.data.output import new_folder, to_json
+    from equicon.data.output import new_folder, to_json, to_toml
     from equicon.specs import build_model
 
     keys, _ = options.spec_and_profile(spec, assignments)
@@ -81,7 +79,7 @@ def simulate(
         model = build_model(keys)
         files = _write_tables(model, scratch)
         given: dict[str, Any] = {key: value for key, value in model.keys().items() if key in keys}
-        text = tomli_w.dumps({"model": model.key} | files | given)
+        text = to_toml({"model": model.key} | files | given)
         (scratch / "spec.toml").write_text(text, encoding="utf-8")
         (scratch / "truth.json").write_text(to_json(model.truth) + "\n", encoding="utf-8")
     if json:

@@ -144,5 +144,5 @@ def _read_rectangle(
         key: np.array(cells) if cells.type == pa.float64() else pd.arrays.ArrowExtensionArray(cells)
         for key, cells in zip(keys, table.columns, strict=True)
     }
-    frame = pd.DataFrame(columns, copy=False).set_axis(header, axis="columns")
+    frame = pd.DataFrame(columns, copy=False).set_axis(list(header), axis="columns")
     return Contents(frame, np.arange(len(table)) + skipped + 1, "line", delimiter)

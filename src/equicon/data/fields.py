@@ -5,18 +5,24 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from functools import cache
+from math import prod
 from os import PathLike
 from types import NoneType, UnionType
 from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
 
 import pandas as pd
 
+from equicon.data.memory import require_memory
 from equicon.data.settings import checked, reject_unknown
 from equicon.data.tables import Table
 from equicon.errors import InputError
 
 T = TypeVar("T")
 _hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
+# The keys of a [simulation] whose product is its number of rows, and the memory that a row takes.
+_SIZES = ["regions", "markets", "households", "buses", "periods", "months"]
+_SIZES += ["products", "max_products"]
+_ROW_BYTES = 500
 
 
 def check_fields(instance: Any, prefix: str = "") -> None:
@@ -33,6 +39,10 @@ def from_table(kind: type[T], table: Mapping[str, Any], name: str) -> T:
     reject_unknown(table, list(_hints(kind)), f"a key of [{name}]")
     instance = kind(**table)
     check_fields(instance, f"{name}.")
+    if name == "simulation":
+        sizes = {key: size for key in _SIZES if isinstance(size := vars(instance).get(key), int)}
+        what = " by ".join(f"{size:,} {key}" for key, size in sizes.items())
+        require_memory(_ROW_BYTES * prod(sizes.values()), f"Simulating {what}", "Simulate fewer")
     return instance
 
 

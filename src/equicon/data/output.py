@@ -38,6 +38,13 @@ def to_json(value: Any, indent: int | None = 2) -> str:
     return json.dumps(plain(value), indent=indent, allow_nan=False)
 
 
+def to_toml(keys: Mapping[str, Any]) -> str:
+    """Keys as TOML, which unlike JSON has infinity."""
+    import tomli_w
+
+    return tomli_w.dumps(json.loads(json.dumps(keys, default=plain)))
+
+
 def check_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
     """Raise unless output may be written there. Call it before any long work."""
     path = Path(folder)

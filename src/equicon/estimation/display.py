@@ -10,6 +10,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from equicon.data.escaping import for_terminal
+
 if TYPE_CHECKING:
     from equicon.estimation.comparison import Comparison
     from equicon.estimation.fit import Fit
@@ -118,7 +120,7 @@ def _wrapped(text: str, indent: int) -> str:
 
 def _text(head: str, table: str, body: Iterable[str], warnings: Iterable[str]) -> str:
     notes = "\n".join(_wrapped(f"Warning: {warning}", 2) for warning in warnings)
-    return "\n\n".join(part for part in (head, table, "\n".join(body), notes) if part)
+    return for_terminal("\n\n".join(filter(None, (head, table, "\n".join(body), notes))))
 
 
 def _html(head: str, tables: str, warnings: Iterable[str]) -> str:

@@ -7,16 +7,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
-from equicon.data.output import to_json
+from equicon.data.output import to_json, to_toml
 from equicon.data.settings import read_toml
 from equicon.errors import InputError
 from equicon.estimation.comparison import Comparison
+from equicon.estimation.display import METHOD_NAMES
 from equicon.estimation.fit import FORMAT, JSON_FIELDS, Fit
 from equicon.solvers.monitor import Iterate
 
@@ -25,6 +24,21 @@ if TYPE_CHECKING:
 
 Builder = Callable[[Mapping[str, Any]], "Model"]
 
+_PARAMS = ["estimate", "std_error"]
+_NUMBER = int | float
+_SHAPES = {
+    **dict.fromkeys(("method", "status"), str),
+    **dict.fromkeys(("iterations", "variables", "constraints", "stages", "sweeps"), int),
+    "violations": {str: _NUMBER},
+    "gradient": {str: _NUMBER},
+    "seconds": {"total": _NUMBER, str: _NUMBER},
+    "converged": bool,
+    "objective": _NUMBER,
+    "warnings": [str],
+    "hessian_eigenvalues": [_NUMBER],
+    "details": dict,
+}
+
 
 def write_fit(fit: Fit, folder: Path) -> None:
     """Write a fit, its model's keys and its data into an empty folder."""
@@ -32,7 +46,7 @@ def write_fit(fit: Fit, folder: Path) -> None:
     rows = None if fit.rows is None else _columns(fit.rows)
     history = [asdict(iterate) for iterate in fit.history]
     _write(folder / "result.json", to_json(fit.to_dict()))
-    _write(folder / "model.toml", tomli_w.dumps(fit.model.keys()))
+    _write(folder / "model.toml", to_toml(fit.model.keys()))
     _write(folder / "data.json", to_json(frames, None))
     _write(folder / "path.json", to_json(history, None))
     _write(folder / "rows.json", to_json(rows, None))
@@ -62,18 +76,12 @@ def read_run(folder: Path, build: Builder) -> Fit | Comparison:
             return _read_fit(folder, build)
         mpec, nfxp = (_read_fit(folder / method, build) for method in ("mpec", "nfxp"))
         paper = _read_fit(folder / "paper", build) if "paper" in result else None
-        return Comparison(mpec, nfxp, paper, result["local_minima"])
+        minima = {method: bool(holds) for method, holds in result["local_minima"].items()}
+        return Comparison(mpec, nfxp, paper, minima)
     except InputError:
         raise
-    except (
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        EOFError,
-        BadZipFile,
-    ) as error:
+    except Exception as error:
+        # JSON, NumPy, pandas and zipfile each have their own ways to fail on a damaged file.
         raise InputError(
             f"{folder}: the saved run is damaged ({error!r}). Copy it again, or estimate anew."
         ) from None
@@ -83,7 +91,8 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
     result, names = _read(folder / "result.json"), _read(folder / "arrays.json")
     with np.load(folder / "arrays.npz", allow_pickle=False) as archive:
         arrays = iter([archive[f"arr_{at}"] for at in range(len(archive.files))])
-    params = pd.DataFrame.from_dict(result["params"], orient="index", dtype=float)
+    estimates = [[entry[name] for name in _PARAMS] for entry in result["params"].values()]
+    params = pd.DataFrame(estimates, list(result["params"]), _PARAMS, dtype=float)
     covariance = pd.DataFrame(next(arrays), params.index, params.index)
     values, state = ({name: next(arrays) for name in names[key]} for key in ("values", "state"))
     frames = {key: _frame(columns) for key, columns in _read(folder / "data.json").items()}
@@ -91,6 +100,8 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
     fields = {name: result[name] for name in JSON_FIELDS}
     for name in ("objective", "violations", "gradient"):
         fields[name] = _numbers(fields[name])
+    if not (_has_shape(fields, _SHAPES) and fields["method"] in METHOD_NAMES):
+        raise ValueError("result.json has a field of the wrong type")
     return Fit(
         **fields,
         model_name=result["model"],
@@ -104,6 +115,17 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
     )
 
 
+def _has_shape(value: Any, shape: Any) -> bool:
+    """Whether a value is of a type, a list like `[type]`, or a table like `{key or str: type}`."""
+    if isinstance(shape, list):
+        return isinstance(value, list) and all(_has_shape(item, shape[0]) for item in value)
+    if not isinstance(shape, dict):
+        return isinstance(value, shape)
+    if not isinstance(value, dict) or not set(shape) - {str} <= set(value):
+        return False
+    return all(_has_shape(value[key], shape.get(key, shape.get(str, object))) for key in value)
+
+
 def _numbers(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _numbers(item) for key, item in value.items()}
@@ -114,6 +136,7 @@ def _columns(frame: pd.DataFrame) -> dict[str, Any]:
     index = frame.index.to_frame(index=False)
     return {
         "index_names": list(frame.index.names),
+        "index_types": [str(kind) for kind in index.dtypes],
         "index": _lists(index),
         "column_names": list(frame.columns),
         "columns": _lists(frame),
@@ -127,10 +150,20 @@ def _lists(frame: pd.DataFrame) -> list[list[Any]]:
 
 
 def _frame(saved: Mapping[str, Any]) -> pd.DataFrame:
-    levels, names = saved["index"], saved["index_names"]
+    names = saved["index_names"]
+    levels = [
+        pd.Index(labels, dtype=kind if kind.startswith(("datetime64", "period")) else None)
+        for labels, kind in zip(saved["index"], saved["index_types"], strict=True)
+    ]
     index = pd.MultiIndex.from_arrays(levels, names=names)
-    columns = dict(zip(saved["column_names"], saved["columns"], strict=True))
-    return pd.DataFrame(columns, index=index if len(levels) > 1 else index.get_level_values(0))
+    columns = dict(zip(saved["column_names"], map(_column, saved["columns"]), strict=True))
+    return pd.DataFrame(columns, index=index if len(levels) > 1 else levels[0].rename(names[0]))
+
+
+def _column(cells: list[Any]) -> Any:
+    """Whole numbers with gaps stay whole, since floats would merge long ids."""
+    kinds = set(map(type, cells))
+    return pd.array(cells, "Int64") if kinds == {int, type(None)} else cells
 
 
 def _write(path: Path, text: str) -> None:
@@ -138,4 +171,4 @@ def _write(path: Path, text: str) -> None:
 
 
 def _read(path: Path) -> Any:
-    return json.loads(path.read_text(encoding="utf-8"))
+    return json.loads(path.read_bytes())
