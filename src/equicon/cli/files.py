@@ -41,9 +41,12 @@ def init(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Write a commented spec and sample data to start from."""
+    from equicon.data.bundled import bundled
     from equicon.data.output import new_folder
     from equicon.specs import from_spec, locate_spec
 
+    if locate_spec(name) not in bundled("models").values():
+        raise InputError(f"{name} is not a bundled spec. `equicon list` names them.")
     with new_folder(folder, overwrite=overwrite) as scratch:
         files = _write_tables(from_spec(name), scratch)
         # A bundled spec ends with its [simulation], for which the files now stand.
@@ -63,17 +66,20 @@ def simulate(
     overwrite: options.Overwrite = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
+    trust: options.Trust = False,
 ) -> None:
     """Write simulated data, the truth, and a spec that estimates it."""
     from equicon.data.output import new_folder, to_json, to_toml
-    from equicon.specs import build_model
+    from equicon.specs import build_model, locate_spec
 
-    keys, _ = options.spec_and_profile(spec, assignments)
+    keys, _ = options.spec_and_profile(spec, assignments, trust=trust)
     if not isinstance(keys.get("simulation"), dict):
         raise InputError(
             f"{spec} has no [simulation] table. Put one in place of the data files, or simulate "
             "a bundled spec: `equicon list` names them."
         )
+    if (out / "spec.toml").is_file() and (out / "spec.toml").samefile(locate_spec(spec)):
+        raise InputError(f"{out} holds the spec itself, which would be lost. Name another folder.")
     keys["simulation"] |= {} if seed is None else {"seed": seed}
     with new_folder(out, overwrite=overwrite) as scratch:
         model = build_model(keys)
@@ -89,6 +95,8 @@ def simulate(
 
 
 def _write_tables(model: Model, folder: Path) -> dict[str, str]:
+    from equicon.data.escaping import to_csv
+
     for key, table in model.tables.items():
-        table.frame.to_csv(folder / f"{key}.csv", index=False)
+        (folder / f"{key}.csv").write_text(to_csv(table.frame, index=False), encoding="utf-8")
     return {key: f"{key}.csv" for key in model.tables}

@@ -31,8 +31,8 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         gigabytes = min(size, 10**300) / 1e9
         amount = f"{gigabytes:,.0f}" if 100 <= gigabytes < 1e9 else f"{gigabytes:.3g}"
         raise InputError(
-            f"{what} would need about {amount} GB of memory, and the limit is {limit / 1e9:.3g} GB. "
-            f"{remedy}, or raise the limit with the environment variable {VARIABLE}."
+            f"{what} would need about {amount} GB of memory, and the limit is {limit / 1e9:.3g} "
+            f"GB. {remedy}, or raise the limit with the environment variable {VARIABLE}."
         )
 
 

@@ -59,15 +59,25 @@ def fit_text(fit: Fit, *, warnings: bool = True) -> str:
     width = max(map(len, lines)) + 2
     body = [_wrapped(name.ljust(width) + text, width) for name, text in lines.items()]
     table = params_table(fit).to_string(**_NUMBERS)
+    if (minima := fit.minima) is not None:
+        table += "\n\n" + minima.to_string(max_cols=7, **_NUMBERS)
     return _text(headline(fit), table, body, fit.warnings if warnings else [])
 
 
 def fit_html(fit: Fit) -> str:
     """A fit for a notebook."""
     tables = params_table(fit).to_html(**_NUMBERS)
+    if (minima := fit.minima) is not None:
+        tables += minima.to_html(**_NUMBERS)
     with pd.option_context("display.max_colwidth", None):
         tables += pd.Series(facts(fit)).to_frame().to_html(header=False)
     return _html(headline(fit), tables, fit.warnings)
+
+
+def minima_tables(comparison: Comparison) -> list[pd.DataFrame]:
+    """After several starts, the minima that each method found."""
+    found = {METHOD_NAMES[method]: fit.minima for method, fit in comparison.fits.items()}
+    return [table.add_prefix(f"{name} ") for name, table in found.items() if table is not None]
 
 
 def comparison_tables(comparison: Comparison) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -92,13 +102,16 @@ def comparison_tables(comparison: Comparison) -> tuple[pd.DataFrame, pd.DataFram
 def comparison_text(comparison: Comparison, *, warnings: bool = True) -> str:
     """A comparison for the terminal."""
     estimates, costs = (table.to_string(**_NUMBERS) for table in comparison_tables(comparison))
+    for minima in minima_tables(comparison):
+        costs += "\n\n" + minima.to_string(max_cols=5, **_NUMBERS)
     shown = comparison.warnings if warnings else []
     return _text(_wrapped(comparison.verdict, 0), estimates, [costs], shown)
 
 
 def comparison_html(comparison: Comparison) -> str:
     """A comparison for a notebook."""
-    tables = "".join(table.to_html(**_NUMBERS) for table in comparison_tables(comparison))
+    frames = [*comparison_tables(comparison), *minima_tables(comparison)]
+    tables = "".join(table.to_html(**_NUMBERS) for table in frames)
     return _html(comparison.verdict, tables, comparison.warnings)
 
 
