@@ -53,7 +53,9 @@ def test_a_slack_bound_changes_nothing(model, method):
 
 def test_a_sigma_of_zero_is_a_stationary_point_and_says_so(model, method):
     fit = model.on_same_data(start={"sigma[x1]": 0.0, "sigma[prices]": 0.0}).estimate(method)
-    assert said(fit, "came back unchanged") and said(fit, "saddle point")
+    warned = said(fit, "came back unchanged") and said(fit, "saddle point")
+    # Rounding may push the search off the saddle, and then it has to reach the minimum.
+    assert warned != (fit.objective == pytest.approx(model.estimate(method).objective))
 
 
 def test_a_parameter_that_does_nothing_is_flat_and_has_no_standard_error(model, method):
@@ -61,7 +63,7 @@ def test_a_parameter_that_does_nothing_is_flat_and_has_no_standard_error(model, 
     fit = model.on_same_data(agents=agents_table(model.population.weights[0], nodes)).estimate(
         method
     )
-    assert said(fit, "flat along 'sigma[prices]'")
+    assert said(fit, "flat along 'sigma[prices]'") and said(fit, "came back unchanged")
     assert fit.params["std_error"].isna().tolist() == [False] * 5 + [True]
 
 

@@ -59,8 +59,8 @@ def test_without_ipopts_library_casadi_runs_it(model, answer, monkeypatch):
 
 def test_the_hook_is_gone_after_a_solve(model):
     assert model.estimate().converged
-    fit = model.estimate(solver={"mpec": PLAIN, "ipopt": {"linear_solver": "ma27"}})
-    assert not fit.converged and "linear solver" in fit.status
+    with pytest.raises(equicon.InputError, match="'ma27' is not available"):
+        model.estimate(solver={"ipopt": {"linear_solver": "ma27"}})
 
 
 def test_an_exception_inside_the_hook_comes_out(model, monkeypatch):

@@ -166,10 +166,12 @@ class Linearization:
         if self._tangents is None or self._tangents[0] > tolerance:
             system = self.system
             own = np.zeros((len(system.free), system.size))
+            if not len(own):
+                return own
             own[np.arange(len(system.free)), system.free] = 1.0
             links = self._links(system.blocks, system.program.declared)
             pushed = self._multiply(links, own, np.zeros((len(own), system.rows)))
-            self._tangents = tolerance, own - self.solve(pushed, tolerance) if len(own) else own
+            self._tangents = tolerance, own - self.solve(pushed, tolerance)
         return self._tangents[1]
 
     @cached_property
