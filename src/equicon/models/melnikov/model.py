@@ -87,6 +87,9 @@ class Melnikov(ProductModel):
         return ANALYSES
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Melnikov:
+        """Shares are simulated at the estimates, with the signs of ξ and of the errors in sales
+        drawn anew, and the shocks to the quality index get random weights.
+        """
         return resample(self, fit, random)
 
     @property
@@ -222,12 +225,15 @@ class Melnikov(ProductModel):
     def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
         state = {"joint": np.array(0.0), "sales_error": np.array(_SALES_ERROR)}
         solution = run.solve(run.build(lambda: self.program(state)), values, "third stage")
-        if self.joint and solution.converged:
-            error = _SALES_ERROR * (solution.objective / len(self.follows)) ** 0.5
-            state = {"joint": np.array(1.0), "sales_error": np.array(max(error, _LEAST_ERROR))}
-            system = run.build(lambda: self.program(state))
-            solution = run.solve(system, solution.system.unpack(solution.x), "all stages")
-        return infer(self, solution, state)
+        if not (self.joint and solution.converged):
+            return infer(self, solution, state)
+        squares = _SALES_ERROR**2 * solution.objective
+        error = max((squares / len(self.follows)) ** 0.5, _LEAST_ERROR)
+        state = {"joint": np.array(1.0), "sales_error": np.array(error)}
+        system = run.build(lambda: self.program(state))
+        solution = run.solve(system, solution.system.unpack(solution.x), "all stages")
+        estimate = infer(self, solution, state)
+        return replace(estimate, details={**estimate.details, "first_step_objective": squares})
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         return simulate(self, simulation)

@@ -1,0 +1,6 @@
+"""The analyses."""
+
+from equicon.estimation.analysis import Analyses
+
+DEMAND: Analyses = {}
+SUPPLY: Analyses = {}

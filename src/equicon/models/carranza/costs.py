@@ -1,0 +1,111 @@
+"""Marginal costs and the markup: p_jt = x_j η_t + 1/α + error (19), and the trends in η (25)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from equicon.econometrics.linear import dependent_columns
+from equicon.errors import InputError
+from equicon.models.demand.reweighting import observation_weights
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.models.carranza.model import Carranza
+
+
+@dataclass(frozen=True)
+class Line:
+    """A straight line fitted by least squares."""
+
+    #: The intercept and the slope.
+    coefficients: Array
+    covariance: Array
+    #: The standard deviation of the errors.
+    spread: float
+
+    @staticmethod
+    def fit(x: Array, y: Array, weights: Array) -> Line:
+        """The line through at least three points."""
+        terms = np.column_stack([np.ones(len(x)), x])
+        inverse = np.linalg.pinv(terms * weights[:, None] ** 0.5)
+        coefficients = inverse @ (y * weights**0.5)
+        variance = float(weights @ (y - terms @ coefficients) ** 2 / (len(x) - 2))
+        return Line(coefficients, variance * inverse @ inverse.T, variance**0.5)
+
+    def __call__(self, x: Array) -> Array:
+        """The line's values."""
+        return np.asarray(self.coefficients[0] + self.coefficients[1] * x)
+
+
+class Pricing:
+    """The regression of prices on each period's characteristics, at any markup."""
+
+    def __init__(self, model: Carranza) -> None:
+        panel, terms = model.panel, model.cost_terms
+        self._prices, self._terms = model.price_term.matrix[:, 0], terms.matrix
+        self._codes = panel.markets.codes
+        weights = observation_weights(panel.table, "pricing", len(self._codes))
+        #: Each row's weight in its period's η.
+        self._influence = np.empty(terms.matrix.shape)
+        for period, label in enumerate(panel.markets.labels):
+            at = self._codes == period
+            for column in dependent_columns(terms.matrix[at]):
+                raise InputError(
+                    f"{panel.table.name}: in period {label}, the cost of '{terms.names[column]}' "
+                    "cannot be told from that of the other terms. Leave it out of 'costs'."
+                )
+            root = weights[at, None] ** 0.5
+            self._influence[at] = np.linalg.pinv(terms.matrix[at] * root).T * root
+        rest = self._residual(np.ones(len(weights)))
+        if np.abs(rest).max() < 1e-8:
+            raise InputError(
+                "The terms of 'costs' add up to a constant, so the markup cannot be told from "
+                "the cost. Leave one out."
+            )
+        self._markup_influence = weights * rest / (weights @ rest**2)
+        #: The least-squares markup, 1/α.
+        self.markup = float(self._markup_influence @ self._prices)
+        #: Its robust variance.
+        self.variance = float(((self._markup_influence * self.errors(self.markup)) ** 2).sum())
+
+    def costs(self, markup: float) -> Array:
+        """η, by period and term."""
+        return self._coefficients(self._prices - markup)
+
+    def errors(self, markup: float) -> Array:
+        """The unobserved cost of each row."""
+        return self._residual(self._prices - markup)
+
+    def cost_variances(self, markup: float, markup_variance: float) -> Array:
+        """The variances of η, with the part that is due to the markup."""
+        own = self._sums((self._influence * self.errors(markup)[:, None]) ** 2)
+        return np.asarray(own + markup_variance * self._sums(self._influence) ** 2)
+
+    def _coefficients(self, values: Array) -> Array:
+        return self._sums(self._influence * values[:, None])
+
+    def _residual(self, values: Array) -> Array:
+        fitted = (self._coefficients(values)[self._codes] * self._terms).sum(axis=1)
+        return np.asarray(values - fitted)
+
+    def _sums(self, values: Array) -> Array:
+        return np.column_stack([np.bincount(self._codes, column) for column in values.T])
+
+
+def cost_trends(model: Carranza, costs: Array) -> tuple[Line, ...]:
+    """The line in time of the log of each term's cost (25). The first period is t = 1."""
+    if (costs <= 0).any():
+        period, term = np.argwhere(costs <= 0)[0]
+        raise InputError(
+            f"The marginal cost of '{model.cost_terms.names[term]}' is {costs[period, term]:.4g} "
+            f"in period {model.panel.markets.labels[period]}, so it has no logarithmic trend. "
+            "Leave the term out of 'costs', or check the markup that the price coefficient implies."
+        )
+    time, weights = (
+        np.arange(len(costs)) + 1,
+        observation_weights(model.panel.table, "trend", len(costs)),
+    )
+    return tuple(Line.fit(time, np.log(column), weights) for column in costs.T)

@@ -1,0 +1,214 @@
+"""A simulated camera industry: firms introduce products and price them, and consumers adopt."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least
+from equicon.econometrics.integration import gauss_hermite
+from equicon.errors import InputError
+from equicon.estimation.model import Simulated
+from equicon.estimation.parameters import by_name
+from equicon.models.carranza.costs import Line
+from equicon.models.carranza.industry import Industry, autoregression, quality_grid, remaining
+from equicon.models.carranza.introductions import cost_names, policy
+from equicon.models.carranza.supply import line_names
+from equicon.models.demand.simulation import true_shares
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.models.carranza.model import Carranza
+
+_DEMAND = {"resolution": 3.5, "prices": -0.005, "pi1": 0.2, "pi2": -0.36, "pi3": 0.0}
+_DEMAND |= {"sigma[resolution]": 0.5}
+_COSTS = {"cost_level[resolution]": 6.3, "cost_trend[resolution]": -0.11}
+_COSTS |= {"zeta_V": 0.05, "zeta_x": 16.0, "zeta_H": -1.2, "sigma_F0": 1.5, "sigma_F1": 4.0}
+_SEASONS = (15.6, 16.4, 15.4, 16.8)
+# The households, and the share of them that buys in the first quarter, as in Table 1.
+_HOUSEHOLDS, _FIRST_SALES = 1e8, 0.0022
+_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table."""
+
+    periods: int = 14
+    #: The number of products on sale in the first period.
+    products: int = 86
+    firms: int = 10
+    #: The standard deviations of brand utility, of ξ, of a product's cost, and of log η.
+    brand_sd: float = 0.8
+    xi_sd: float = 0.1
+    cost_sd: float = 30.0
+    trend_sd: float = 0.04
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: Carranza, table: Mapping[str, Any]) -> Simulated:
+    """One history, in which the firms' beliefs (31) are those that the history itself gives."""
+    design = from_table(Design, table, "simulation")
+    for name, least in (("periods", 4), ("products", 3), ("firms", 1), ("seed", 0)):
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    for name in ("brand_sd", "xi_sd", "cost_sd", "trend_sd"):
+        if not 0 <= getattr(design, name) < np.inf:
+            raise InputError(f"'simulation.{name}' must be a number that is not negative.")
+    for name in ("seasons", "horizon"):
+        at_least(getattr(model, name), 1, f"'{name}'")
+    truth = _truth(model, design)
+    history = _History(model, design, truth)
+    industry = history.settle()
+    frame, utility = history.products(industry)
+    belief = industry.belief.coefficients.tolist()
+    truth |= dict(zip(line_names([]), belief, strict=True), constant=history.constant)
+
+    rule = "halton" if model.integration == "importance" else model.integration
+    tastes = {name: value for name, value in truth.items() if name in _DEMAND}
+    blank = replace(
+        model,
+        products=frame,
+        simulation=None,
+        integration=rule,
+        specification="II",
+        quality=None,
+        price_coefficient="instruments",
+        **dict[str, Any](columns={}, start={}, fixed={}, bounds={}),
+    )
+    values = dict.fromkeys(blank.parameter_names, 0.0) | tastes | blank.held
+    terms = blank.linear_terms
+    explained = terms.matrix @ [values[name] for name in terms.names]
+    frame["shares"] = true_shares(blank, values, utility - explained)
+    names = [*blank.parameter_names, *[name for name in truth if model.quality and _supply(name)]]
+    return Simulated({"products": frame}, {name: (values | truth)[name] for name in names})
+
+
+class _History:
+    """The draws of one history. A row is a possible product: an initial one, or an attempt."""
+
+    def __init__(self, model: Carranza, design: Design, truth: Mapping[str, float]) -> None:
+        random, self._truth = np.random.default_rng(design.seed), truth
+        self._time, self._model = np.arange(design.periods), model
+        attempts = design.firms, design.periods - 1, at_least(model.attempts or 8, 1, "'attempts'")
+        firm, period, _ = (codes.ravel() for codes in np.indices(attempts))
+        self._firm = np.r_[np.arange(design.products) % design.firms, firm]
+        age = random.integers(model.horizon + 1, size=design.products)
+        launch = np.r_[-age, period + 1][:, None]
+        self._alive = (launch <= self._time) & (self._time <= launch + model.horizon)
+        self._initial = np.maximum(random.normal(0.9 - 0.04 * age, 0.25), 0.1)
+        self._shocks = random.standard_normal((2, *attempts))
+        xi, cost = random.standard_normal((2, *self._alive.shape))
+        self._xi, self._cost = design.xi_sd * xi, design.cost_sd * cost
+        brands = design.brand_sd * random.standard_normal(design.firms)
+        self._brands = brands - brands.mean()
+        line = np.array([truth[name] for name in line_names(["resolution"])[:2]])
+        self._trend = Line(line, np.zeros((2, 2)), design.trend_sd)
+        noise = design.trend_sd * random.standard_normal(design.periods)
+        self._eta = np.exp(self._trend(self._time + 1) + noise)
+        self.constant = 0.0
+        first = np.logaddexp.reduce(self._utility(self._initial)[:, 0])
+        self.constant = float(np.log(_FIRST_SALES / (1 - _FIRST_SALES)) / -truth["pi2"] - first)
+
+    def settle(self) -> Industry:
+        """Iterate on (41) with these draws. Entry is discrete, so the steps have to shrink."""
+        path = np.log(_FIRST_SALES) / -self._truth["pi2"] + 0.4 * self._time
+        size, horizon = np.full(len(path), _HOUSEHOLDS), self._model.horizon
+        industry = Industry(
+            alpha=-self._truth["prices"],
+            pi2=self._truth["pi2"],
+            taste=self._truth["resolution"],
+            brands=self.constant + self._brands,
+            traits=np.zeros((len(self._brands), 1)),
+            chosen=0,
+            costs=self._eta[:, None],
+            trends=(self._trend,),
+            inclusive_value=path,
+            belief=autoregression(path, np.ones(len(path) - 1)),
+            active=remaining(0 * size, size, horizon),
+            discount=self._model.discount,
+            horizon=horizon,
+            grid=quality_grid(self._initial),
+        )
+        weights, nodes = gauss_hermite(9)
+        pi1, pi2, pi3, sigma = (self._truth[name] for name in list(_DEMAND)[2:])
+        for turn in range(_ROUNDS):
+            quality, on_sale = self._entry(industry)
+            utility = np.where(on_sale, self._utility(quality), -np.inf)
+            path += (np.logaddexp.reduce(utility) - path) * min(0.5, 5 / (turn + 1))
+            tasted = utility + sigma * nodes[:, :, None] * quality[:, None] - path
+            r = np.log(np.exp(tasted).sum(axis=1)) + path
+            hazard = 1 / (1 + np.exp(pi1 * nodes + (pi2 + pi3 * nodes) * r))
+            active = weights @ [remaining(own, size, horizon) for own in hazard]
+            grid = quality_grid(np.repeat(quality, on_sale.sum(axis=1)))
+            industry = replace(industry.believing(path.copy(), active), grid=grid)
+        return industry
+
+    def products(self, industry: Industry) -> tuple[pd.DataFrame, Array]:
+        """The table of products, with no shares yet, and their mean utilities."""
+        quality, on_sale = self._entry(industry)
+        period, row = np.nonzero(on_sale.T)
+        x, time, cost = quality[row], period / len(self._time), self._cost[row, period]
+        frame = pd.DataFrame(
+            {
+                "period_ids": period + 1,
+                "product_ids": np.unique(row, return_inverse=True)[1] + 1,
+                "firm_ids": self._firm[row] + 1,
+                "shares": 1e-9,
+                "market_size": _HOUSEHOLDS,
+                "prices": self._prices(quality)[row, period],
+                "resolution": x,
+            }
+        )
+        instruments = [cost, x * self._eta[period], x**2, x * time, x**2 * time, x**3]
+        instruments += [time, time**2, time**3, x * time**2]
+        frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
+        return frame, self._utility(quality)[row, period]
+
+    def _entry(self, industry: Industry) -> tuple[Array, Array]:
+        """Each possible product's quality, and the periods in which it is on sale."""
+        with np.errstate(all="ignore"):
+            quality, cutoff = policy(industry, self._truth, self._shocks[1])
+        enters = np.r_[np.ones(len(self._initial), bool), (self._shocks[0] < cutoff).ravel()]
+        on_sale = self._alive & enters[:, None]
+        if not np.isfinite(cutoff).all() or not on_sale.any(axis=0).all():
+            raise InputError(
+                "[simulation]: at these true values firms have no best quality, or a period has "
+                "no products. Choose values nearer those of the bundled spec."
+            )
+        return np.r_[self._initial, quality.ravel()], on_sale
+
+    def _prices(self, quality: Array) -> Array:
+        cost = quality[:, None] * self._eta + self._cost[: len(quality)]
+        return np.asarray(cost - 1 / self._truth["prices"])
+
+    def _utility(self, quality: Array) -> Array:
+        own = self.constant + self._brands[self._firm[: len(quality)]]
+        own = own + self._truth["resolution"] * quality
+        paid = self._truth["prices"] * self._prices(quality)
+        return np.asarray(own[:, None] + paid + self._xi[: len(quality)])
+
+
+def _truth(model: Carranza, design: Design) -> dict[str, float]:
+    levels = np.resize(_SEASONS, model.seasons).tolist()
+    defaults = _DEMAND | _COSTS | dict(zip(cost_names(model.seasons), levels, strict=False))
+    if "resolution" not in model.random or model.specification == "I":
+        defaults |= {"sigma[resolution]": 0.0, "pi1": 0.0}
+    if model.specification == "IV":
+        defaults |= {"pi1": 0.0, "pi2": -1.0}
+    fixed = {name: value for name, value in model.fixed.items() if name in defaults}
+    truth = defaults | fixed | by_name(design.truth, defaults, "simulation.truth")
+    if max(truth["prices"], truth["pi2"], -truth["sigma_F0"]) >= 0:
+        raise InputError(
+            "[simulation.truth]: 'prices' and 'pi2' must be negative, and 'sigma_F0' positive."
+        )
+    return truth
+
+
+def _supply(name: str) -> bool:
+    return name not in _DEMAND and name != "constant"

@@ -1,0 +1,209 @@
+"""Estimates the supply side from the demand estimates, and carries their error along."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from equicon.econometrics.covariance import influence
+from equicon.econometrics.linear import group_sums
+from equicon.errors import InputError
+from equicon.estimation.run import Estimate, Run
+from equicon.models.carranza.costs import Line, cost_trends
+from equicon.models.carranza.industry import Industry, autoregression, quality_grid, remaining
+from equicon.models.carranza.introductions import (
+    WEIGHTS,
+    cost_names,
+    introduction_program,
+    policy,
+)
+from equicon.models.carranza.moments import Moments
+from equicon.models.demand.reweighting import observation_weights
+from equicon.program import Array, Parameter
+from equicon.solvers import Solution
+
+if TYPE_CHECKING:
+    from equicon.models.carranza.model import Carranza
+
+# Finite differences through the earlier stages move a parameter by this many standard errors.
+_STEP = 1e-4
+
+
+def line_names(cost_terms: Sequence[str]) -> list[str]:
+    """The parameters of (25) and (31)."""
+    trends = [f"{part}[{term}]" for term in cost_terms for part in ("cost_level", "cost_trend")]
+    return [*trends, "inclusive_intercept", "inclusive_slope"]
+
+
+def industry_of(model: Carranza, params: Mapping[str, float], utility: Array) -> Industry:
+    """The industry that some demand parameters and mean utilities imply."""
+    panel, owner, quality = model.panel, model.record.owner, model.chosen_quality
+    alpha, taste = -params[model.price_term.names[0]], params[str(model.quality)]
+    costs = model.pricing.costs(markup_of(model, params))
+    chosen = model.cost_terms.names.index(str(model.quality))
+    rest = utility + alpha * model.price_term.matrix[:, 0] - taste * quality
+    led = np.column_stack([rest, model.cost_terms.matrix])[owner >= 0]
+    means = group_sums(led, owner[owner >= 0]) / np.bincount(owner[owner >= 0])[:, None]
+    means[:, 1 + chosen] = 0.0
+    inclusive_value = np.log(panel.total(np.exp(utility - utility.max()))) + utility.max()
+    weights = observation_weights(panel.table, "beliefs", len(costs) - 1)
+    return Industry(
+        alpha=alpha,
+        pi2=params["pi2"],
+        taste=taste,
+        brands=means[:, 0],
+        traits=means[:, 1:],
+        chosen=chosen,
+        costs=costs,
+        trends=cost_trends(model, costs),
+        inclusive_value=inclusive_value,
+        belief=autoregression(inclusive_value, weights),
+        active=remaining(model.hazard, panel.market_size, model.horizon),
+        discount=model.discount,
+        horizon=model.horizon,
+        grid=quality_grid(quality),
+    )
+
+
+def markup_of(model: Carranza, params: Mapping[str, float]) -> float:
+    """1/α."""
+    if (coefficient := params[model.price_term.names[0]]) >= 0:
+        raise InputError(
+            f"The price coefficient is {coefficient:.4g}, so firms have no best price. Use "
+            'price_coefficient = "pricing", other instruments, or a value under [fixed].'
+        )
+    return -1 / coefficient
+
+
+def with_supply(model: Carranza, run: Run, demand: Estimate) -> Estimate:
+    """A converged estimate of demand, with the supply side added."""
+    assert demand.rows is not None
+    unknown = {**demand.params, **dict.fromkeys(model.supply_names, np.nan)}
+    try:
+        industry = industry_of(model, demand.params, demand.rows["mean_utility"].to_numpy())
+        moments = Moments(industry, model.record)
+        parameters = cost_parameters(model, moments)
+    except InputError as error:
+        return _failed(replace(demand, params=unknown), str(error).rstrip("."))
+    system = run.build(lambda: introduction_program(moments, parameters))
+    solution = run.solve(system, None, "introduction costs")
+    costs = Estimate.of(solution).params
+    lines = dict(zip(line_names(model.cost_terms.names), _lines(industry).tolist(), strict=True))
+    estimate = replace(demand, params={**unknown, **lines, **costs})
+    if not solution.converged:
+        return _failed(estimate, solution.status)
+    names, moves, noise = sensitivity(moments, solution)
+    violation = max(system.violations(solution.point).values())
+    summary = {"objective": solution.objective, "max_violation": violation}
+    bound = [name for name in system.names if name not in names]
+    note = "is at a bound, so it has no standard error and the others take it as known."
+    covariance = _covariance(model, demand, industry, costs, moves)
+    covariance[len(covariance) - len(names) :, len(covariance) - len(names) :] += noise
+    assert demand.covariance is not None
+    labels = [*demand.covariance.index, *lines, *names]
+    return replace(
+        estimate,
+        covariance=pd.DataFrame(covariance, labels, labels),
+        details={**demand.details, "introductions": summary | {"constraints": system.rows}},
+        warnings=[*demand.warnings, *(f"'{name}' {note}" for name in bound)],
+    )
+
+
+def cost_parameters(model: Carranza, moments: Moments) -> list[Parameter]:
+    """The parameters of (34), started where (35) and (36) hold on average."""
+    from scipy.special import ndtri
+
+    record, (lambda0, lambda1) = moments.record, moments.industry.value_line
+    if lambda1[:, 1:].min() <= 0:
+        raise InputError(
+            f"In period {record.periods[int(lambda1[:, 1:].min(axis=0).argmin())]} more "
+            f"'{model.quality}' lowers a product's value, as it costs more to make than consumers "
+            "pay for it, so (35) has no solution. Use later periods, or choose another 'quality'."
+        )
+    at, time = (record.firm, record.period + 1), record.period + 2.0
+    gain = np.log(lambda1[at]) + lambda0[at] + lambda1[at] * record.quality
+    least, spread = 1.001 * float(lambda1[:, 1:].max()), float(np.std(record.quality))
+    fitted, slope = np.column_stack([moments.centre[record.period], time]), 2 * least
+    for _ in range(5):
+        slope = max(float(np.linalg.lstsq(fitted, gain - np.log(slope))[0][0]), 1.5 * least)
+    rest = gain - np.log(slope) - slope * record.quality
+    drift = float(rest @ time / (time @ time))
+    start = {"zeta_x": slope, "zeta_H": drift, "sigma_F1": float(np.std(rest - drift * time))}
+    flat = start | {"zeta_q1": 0.0, "zeta_V": 0.0, "sigma_F0": 1.0}
+    surplus = policy(moments.industry, flat)[1].mean(axis=0) @ WEIGHTS
+    line = Line.fit(np.arange(len(surplus)) + 2, surplus, np.ones(len(surplus))).coefficients
+    rate = np.clip(len(time) / record.attempts.sum(), 0.01, 0.99)
+    level = float(line[0] - 2 * ndtri(rate))
+    defaults = [
+        *(Parameter(name, level) for name in cost_names(model.seasons)[: model.seasons]),
+        Parameter("zeta_V", float(line[1]), scale=2 / len(surplus)),
+        Parameter("zeta_x", slope, least, scale=slope / 8),
+        Parameter("zeta_H", drift, scale=max(slope * spread, 1.0) / len(surplus)),
+        Parameter("sigma_F0", 1.5, 0.05),
+        Parameter("sigma_F1", start["sigma_F1"] + 0.01, 0.0),
+    ]
+    return [model.given_settings.apply(default) for default in defaults]
+
+
+def sensitivity(moments: Moments, solution: Solution) -> tuple[list[str], Array, Array]:
+    """The estimated costs, their slopes in the moments, and their covariance from cost shocks."""
+    system, reduced = solution.system, solution.reduced
+    assert reduced is not None
+    interior, values = ~reduced.at_bound, system.unpack(solution.x)
+    tangents = (reduced.tangents / system.units[:, None])[interior]
+    slopes = system.differentiate(system.program.residuals[0], solution.x, tangents)
+    slopes = slopes.reshape(len(tangents), moments.observed.size)
+    moves = -influence(slopes.T, system.units[interior])
+    by_period = moves.reshape(len(moves), *moments.observed.shape)
+    spread = moments.covariance(values["quality"], WEIGHTS * values["entry"])
+    names = [name for name, inside in zip(system.names, interior, strict=True) if inside]
+    return names, moves, np.einsum("atm,tmk,btk->ab", by_period, spread, by_period)
+
+
+def _covariance(
+    model: Carranza, demand: Estimate, industry: Industry, costs: Mapping[str, float], moves: Array
+) -> Array:
+    """What the errors of demand and of the lines (25) and (31) do to all estimates."""
+    from scipy.linalg import block_diag
+
+    system, reduced, known = demand.solution.system, demand.solution.reduced, demand.covariance
+    assert reduced is not None and known is not None and demand.rows is not None
+    tangents = reduced.tangents / system.units[:, None]
+    along = system.differentiate(
+        system.program.outputs["mean_utility"], demand.solution.x, tangents
+    )
+    slopes, utility = dict(zip(system.names, along, strict=True)), demand.rows["mean_utility"]
+
+    def later(changed: Industry) -> Array:
+        errors = Moments(changed, model.record).errors(costs)
+        return np.concatenate([_lines(changed), moves @ errors.ravel()])
+
+    lines, base, columns = [*industry.trends, industry.belief], later(industry), []
+    errors = block_diag(known.to_numpy(), *(line.covariance for line in lines))
+    steps = _STEP * np.sqrt(np.nan_to_num(np.diag(errors))) + 1e-10
+    for name, step in zip(known.index, steps, strict=False):
+        params = {**demand.params, name: demand.params[name] + step}
+        changed = industry_of(model, params, utility.to_numpy() + step * slopes.get(name, 0.0))
+        columns.append((later(changed) - base) / step)
+    for at, step in enumerate(steps[len(known) :]):
+        moved, line = list(lines), lines[at // 2]
+        moved[at // 2] = replace(line, coefficients=line.coefficients + step * np.eye(2)[at % 2])
+        changed = replace(industry, trends=tuple(moved[:-1]), belief=moved[-1])
+        columns.append((later(changed) - base) / step)
+    effects = np.column_stack(columns)
+    across = effects @ errors
+    upper = np.hstack([known.to_numpy(), across[:, : len(known)].T])
+    return np.vstack([upper, np.hstack([across[:, : len(known)], across @ effects.T])])
+
+
+def _lines(industry: Industry) -> Array:
+    return np.concatenate([line.coefficients for line in (*industry.trends, industry.belief)])
+
+
+def _failed(estimate: Estimate, reason: str) -> Estimate:
+    status = f"demand was estimated, but not the introduction costs: {reason}"
+    return replace(estimate, solution=replace(estimate.solution, converged=False, status=status))
