@@ -22,6 +22,7 @@ from equicon.data.grids import (
     find_header,
     is_filled,
     is_numeric,
+    is_total,
 )
 from equicon.data.settings import decoded
 from equicon.errors import InputError
@@ -38,7 +39,7 @@ def read_delimited(raw: bytes, name: str, is_id: Callable[[str], bool]) -> Conte
     head = b"".join(islice(io.BytesIO(raw), SAMPLE)).decode()
     tried = [delimiter for delimiter in _DELIMITERS if delimiter in head or delimiter == ";"]
     samples = {delimiter: list(_rows(head, delimiter)) for delimiter in tried}
-    delimiter = max(samples, key=lambda delimiter: _fit(samples[delimiter]))
+    delimiter = max(samples, key=lambda delimiter: _fit(samples[delimiter], delimiter))
     if (contents := _read_rectangle(raw, samples[delimiter], delimiter, is_id)) is not None:
         return contents
     rows: list[Row] = []
@@ -94,12 +95,14 @@ def _padded_quotes(text: str, delimiter: str, name: str) -> list[Row]:
     return rows
 
 
-def _fit(rows: list[Row]) -> tuple[bool, int]:
+def _fit(rows: list[Row], delimiter: str) -> tuple[bool, int]:
     """Whether a delimiter gives a header as wide as the rows, and how many numbers it isolates."""
     numbers = sum(is_numeric(cell) for row in rows[-5:] for cell in row.cells)
     at = find_header(rows)
     if at is None or at + 1 == len(rows):
         return False, numbers
+    if delimiter == " " and any(re.search(r"[,;|\t]", cell) for cell in rows[at].cells):
+        return False, 0
     widths = sorted(len(row.cells) for row in rows[at + 1 :])
     # With one column, the comma of 0,5 is no delimiter, since the header has none.
     return 2 * len(rows[at].cells) > widths[len(widths) // 2] and numbers > 0, numbers
@@ -138,7 +141,8 @@ def _read_rectangle(
     # Otherwise there are empty lines, cells of several lines, or a note under the table.
     if len(table) != raw.count(b"\n") + 1 - skipped:
         return None
-    if not any(is_numeric(column[-1].as_py()) for column in table.columns[1:] or table.columns):
+    last = [column[-1].as_py() for column in table.columns]
+    if is_total(last) or not any(map(is_numeric, last[1:] or last)):
         return None
     columns = {
         key: np.array(cells) if cells.type == pa.float64() else pd.arrays.ArrowExtensionArray(cells)

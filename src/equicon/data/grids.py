@@ -18,6 +18,7 @@ from equicon.errors import InputError
 #: How many rows are looked at to find the header.
 SAMPLE = 60
 _NUMERIC = re.compile(r"[-+−(\s$€£¥]*\.?\d[\d.,'’\s]*([eE][-+]?\d+)?[-)%\s$€£¥]*")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
 
 
 class Row(NamedTuple):
@@ -52,6 +53,11 @@ def is_numeric(cell: Any) -> bool:
     if isinstance(cell, str):
         return _NUMERIC.fullmatch(cell) is not None
     return isinstance(cell, int | float)
+
+
+def is_total(cells: Sequence[Any]) -> bool:
+    """Whether a row opens with a word such as Total."""
+    return _TOTAL.fullmatch(str(next(filter(is_filled, cells), "")).strip()) is not None
 
 
 def find_header(rows: Sequence[Row]) -> int | None:
@@ -99,8 +105,10 @@ def contents_of(rows: Sequence[Row], name: str, delimiter: str | None) -> Conten
         )
     header, body = list(rows[at].cells), list(rows[at + 1 :])
     notes: list[str] = []
-    while sum(map(is_filled, header)) > 2 and body and _is_remark(body[-1].cells):
+    while sum(map(is_filled, header)) > 1 and body and _is_remark(body[-1].cells):
         notes.insert(0, f"{name}: {unit} {body.pop().line} was taken for a note under the table.")
+    if body and is_total(body[-1].cells) and sum(is_total(row.cells) for row in body) == 1:
+        notes.insert(0, f"{name}: {unit} {body.pop().line} was taken for a row of totals.")
     width = len(header)
     if delimiter and body and _has_row_names(body, width):
         header, width = ["", *header], width + 1
@@ -127,7 +135,7 @@ def _is_remark(cells: Sequence[Any]) -> bool:
     if not all(isinstance(cell, str) for cell in filled):
         return False
     first = filled[0].strip()
-    opens = re.match(r"#|(sources?|notes?)\s*:", first, re.IGNORECASE) is not None
+    opens = re.match(r"#|```|(sources?|notes?)\s*:", first, re.IGNORECASE) is not None
     is_prose = " " in first and not is_numeric(first)
     return (opens and not any(map(is_numeric, filled))) or (len(filled) == 1 and is_prose)
 

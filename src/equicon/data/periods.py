@@ -48,6 +48,7 @@ _SPELLINGS = [
     )
 ]
 _COUNTED = re.compile(r"(?P<word>[^\W\d]*)[ -]??(?P<number>-?\d{1,15})")
+_EPOCH, _SERIALS = date(1899, 12, 30).toordinal(), (25_000, 55_000)
 _EXAMPLES = "Write periods as whole numbers, or like 2003-01, Jan 2003, 2003Q1 or 2003-01-31."
 
 
@@ -83,6 +84,9 @@ def timeline(labels: Sequence[Any], day_first: bool | None = None) -> NDArray[np
         wrong = [other != unit for other in units]
         raise PeriodError(wrong, "mixes kinds of period", "Write all periods in one way.")
     distinct, back = np.unique(np.array(numbers, np.int64), return_inverse=True)
+    # A spreadsheet that loses the format of dates leaves their days since 1900.
+    if not unit and _SERIALS[0] < distinct[0] < distinct[-1] < _SERIALS[1]:
+        unit, distinct = ("/day" if np.diff(distinct).min() >= 7 else ""), distinct + _EPOCH
     times = _days(distinct) if unit == "/day" else _months(distinct) if unit == "/m" else distinct
     return np.asarray((times - times[0])[back], np.int64)
 

@@ -52,7 +52,9 @@ def decoded(raw: bytes) -> str | None:
             return None
         # Byte by byte, since a file that was pasted together may hold both encodings.
         text = raw.decode("utf-8-sig", "surrogateescape").translate(_WINDOWS)
-    return None if "\0" in text else text
+    # Fixed-width exports pad text with NULs, but only a binary file has these beside them.
+    binary = "\0" in text and re.search("[\x01-\x08]", text)
+    return None if binary else text.replace("\0", "")
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from copy import copy
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -118,7 +119,8 @@ class Table:
             self.note(f"'NA' in {self._label(column)} was taken for an id, not a missing value.")
         spellings: dict[str, str] = {}
         for word in words:
-            if (first := spellings.setdefault(word.casefold(), word)) != word:
+            bare = normalize("NFKC", word).casefold().rstrip(".")
+            if (first := spellings.setdefault(bare, word)) != word:
                 self.note(f"'{first}' and '{word}' in {self._label(column)} count as two ids.")
                 break
         return found
