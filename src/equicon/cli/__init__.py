@@ -7,7 +7,7 @@ import sys
 import typer
 
 from equicon.cli import analyze, estimate, explain, export, files, studies
-from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory
+from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory, protect_standard_output
 from equicon.errors import EquiconError
 
 app = typer.Typer(
@@ -32,8 +32,12 @@ app.command()(export.export)
 def main() -> None:
     """Run the command line."""
     keep_freed_memory()
+    protect_standard_output()
     try:
         app(prog_name="equicon")
     except EquiconError as error:
         complain(f"Error: {error}")
+        sys.exit(BAD_INPUT)
+    except MemoryError:
+        complain("Error: the machine ran out of memory. Use fewer draws, nodes, states or rows.")
         sys.exit(BAD_INPUT)

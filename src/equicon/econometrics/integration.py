@@ -7,11 +7,17 @@ from math import ceil, log
 
 import numpy as np
 
+from equicon.errors import InputError
 from equicon.program import Array
+
+# With many more, NumPy's weights overflow.
+_MOST_NODES = 300
 
 
 def gauss_hermite(nodes: int, dimensions: int = 1) -> tuple[Array, Array]:
     """The product rule with `nodes` nodes in each dimension."""
+    if nodes > _MOST_NODES:
+        raise InputError(f"A Gauss-Hermite rule has at most {_MOST_NODES} nodes. Ask for fewer.")
     points, weights = np.polynomial.hermite_e.hermegauss(nodes)
     picks = np.array(list(product(range(nodes), repeat=dimensions)), int)
     return (weights / weights.sum())[picks].prod(axis=1), points[picks]

@@ -22,7 +22,10 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
     system, reduced = solution.system, solution.reduced
     point = solution.point
     covariance = estimate.covariance if solution.converged else None
-    warnings = [*model.warnings, *run.warnings, *estimate.warnings]
+    tables = model.tables
+    notes = [note for table in tables.values() for note in table.notes]
+    dropped = {key: table.dropped for key, table in tables.items()}
+    warnings = [*notes, *model.warnings, *run.warnings, *estimate.warnings]
     gradient, eigenvalues = {}, []
     if reduced is not None:
         gradient = dict(zip(system.names, (reduced.gradient / system.units).tolist(), strict=True))
@@ -67,7 +70,8 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
             "total": run.monitor.seconds,
         },
         warnings=list(dict.fromkeys(warnings)),
-        details=dict(estimate.details),
+        details=dict(estimate.details)
+        | ({"dropped_rows": dropped} if any(dropped.values()) else {}),
         rows=estimate.rows if solution.converged else None,
         history=list(run.monitor.history),
         values=system.unpack(solution.x),

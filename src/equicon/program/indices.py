@@ -15,7 +15,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from equicon.data.memory import require_memory
 from equicon.errors import InputError
+from equicon.program.footprint import check_array
 from equicon.program.tensor import Axes, Axis, Tensor, union
 
 _serials = count(1)
@@ -43,6 +45,8 @@ class Index:
         groups: ArrayLike | None = None,
         outer: bool = False,
     ) -> None:
+        if isinstance(labels, int):
+            require_memory(200 * labels, f"{labels:,} elements of '{name}'", "Use fewer")
         self.name = name
         self.labels: Sequence[Any] = range(labels) if isinstance(labels, int) else list(labels)
         self.within = within
@@ -130,6 +134,7 @@ def layout(over: Sequence[Index]) -> tuple[Tensor, Tensor]:
             f"The index sets ({names}) repeat one another. A nested set implies its parent, so "
             "leave the parent out; to use one set twice, make an alias."
         )
+    check_array(over)
     axes = axes_of(over)
     position, real = np.zeros((1,) * len(axes), int), np.ones((1,) * len(axes), bool)
     for index in over:

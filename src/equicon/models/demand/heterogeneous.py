@@ -12,6 +12,7 @@ import pandas as pd
 
 from equicon.data.agents import Agents, read_agents
 from equicon.data.formulas import Design, design
+from equicon.data.memory import require_memory
 from equicon.data.settings import at_least
 from equicon.data.tables import Ids, Source
 from equicon.econometrics.integration import gauss_hermite, halton, importance_sample
@@ -25,6 +26,8 @@ from equicon.solvers.starts import first_equilibrium
 
 # Importance sampling picks each draw from this many candidates.
 _CANDIDATES = 5
+# No model needs less memory than this for each pair of a consumer and a product.
+_BYTES = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -72,6 +75,7 @@ class RandomCoefficientsModel(ProductModel):
             raise InputError("'demographics' needs an 'agents' table that holds them.")
         if not self.dimensions:
             return Agents.everywhere(np.ones(1), np.empty((1, 0)))
+        self._check_size()
         if self.integration == "gauss-hermite":
             return Agents.everywhere(*gauss_hermite(self.nodes, self.dimensions))
         if self.integration == "halton":
@@ -155,10 +159,22 @@ class RandomCoefficientsModel(ProductModel):
                     mirrored[p.name], rivals = np.array(-value), rivals or not arbitrary
         if not solution.converged or not mirrored:
             return solution
-        again = run.solve(system, {k: np.array(v) for k, v in found.items()} | mirrored, task)
+        image = {name: np.array(value) for name, value in found.items()} | mirrored
+        again = super()._solve_step(run, system, image, task)
         if not again.converged or (rivals and again.objective >= solution.objective):
             return solution
         return again
+
+    def _check_size(self) -> None:
+        """Refuse too many consumers before their nodes are made."""
+        if self.integration == "gauss-hermite":
+            count, size = self.nodes**self.dimensions, f"{self.nodes}^{self.dimensions} nodes"
+            remedy = "Reduce 'nodes' or the terms of 'random', use integration = \"halton\""
+        else:
+            count = self.draws * (_CANDIDATES if self.integration == "importance" else 1)
+            size, remedy = f"{self.draws:,} draws", "Reduce 'draws'"
+        rows = len(self.panel.table)
+        require_memory(_BYTES * count * rows, f"{size} for each of {rows:,} products", remedy)
 
     def _importance_draws(self) -> Agents:
         """Halton draws that favour likely buyers at the start (Gowrisankaran-Rysman, App. C)."""

@@ -25,6 +25,7 @@ from equicon.models.demand.inference import infer, outcome_of
 from equicon.models.demand.resampling import resample
 from equicon.program import Array, Expression, Index, Parameter, Program, System, data
 from equicon.solvers import Solution
+from equicon.solvers.methods import Algorithm
 
 
 class Equations(NamedTuple):
@@ -135,7 +136,10 @@ class ProductModel(Model):
         return [*super().warnings, *self._instruments[1]]
 
     def program(self, state: Mapping[str, Array] | None = None) -> Program:
-        program, product, outcome, moments = self.equations()
+        return self._with_objective(self.equations(), state)
+
+    def _with_objective(self, equations: Equations, state: Mapping[str, Array] | None) -> Program:
+        program, product, outcome, moments = equations
         restricted = self.linear_terms.select(self.restricted)
         for parameter, values in zip(self._searched_linear, restricted.matrix.T, strict=True):
             outcome = outcome - program.parameter(parameter) * data(values, product)
@@ -189,7 +193,11 @@ class ProductModel(Model):
     def _solve_step(
         self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
     ) -> Solution:
-        return run.solve(system, values, task)
+        return run.solve(system, values, task, self._algorithm(run))
+
+    def _algorithm(self, run: Run) -> Algorithm | None:
+        """The model's own version of the run's method, if it has one."""
+        return None
 
     @property
     def _first_weights(self) -> Array:
