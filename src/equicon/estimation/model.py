@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, wraps
 from inspect import get_annotations
 from os import PathLike
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,9 @@ from equicon.solvers import METHODS, Monitor, Solution, load_profile
 from equicon.solvers.drivers import check_driver
 from equicon.solvers.profile import PyomoSettings, SolverChoice
 from equicon.solvers.threads import one_blas_thread
+
+if TYPE_CHECKING:
+    from equicon.report.explanation import Explanation
 
 
 class Simulated(NamedTuple):
@@ -167,6 +170,12 @@ class Model(ABC):
             fits = multistart(self, methods, starts, profile, **how)
         with one_blas_thread():
             return compared(fits["mpec"], fits["nfxp"], fits.get("paper"), profile)
+
+    def explain(self) -> Explanation:
+        """The program in words and equations: its objective, unknowns and constraints."""
+        from equicon.report.explanation import explain
+
+        return explain(self)
 
     def to_pyomo(
         self, fit: Fit | None = None, *, max_terms: float = PyomoSettings.max_terms
