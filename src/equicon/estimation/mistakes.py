@@ -9,7 +9,7 @@ import numpy as np
 
 from equicon.errors import EquilibriumError, InputError
 from equicon.program import Array, Expression, System
-from equicon.program.derivatives import Derivatives
+from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Data, element_label
 from equicon.program.graph import Point
 from equicon.program.indices import innermost
@@ -60,7 +60,20 @@ def check_start(system: System, profile: Profile) -> None:
         return
     if not np.isfinite(system.objective(point)):
         raise _not_finite("The objective", _objective_fault(system, point.x))
+    _check_slopes(system, point)
     _check_rank(system, point, solved=True)
+
+
+def _check_slopes(system: System, point: Point) -> None:
+    direction = np.zeros((1, system.size))
+    direction[:, system.free] = direction[:, system.offset :] = 1.0
+    derivatives = Derivatives(point, system.variables, direction)
+    for block in system.blocks:
+        for piece in derivatives.jacobian(block.residual).values():
+            slopes = block.layout.flatten(piece, (direction_axis(1),))[0]
+            if not np.isfinite(slopes).all():
+                what = f"Block '{block.name}' has a derivative that"
+                raise _not_finite(what, _where(block.unknown.over, slopes))
 
 
 def _assigned(system: System, x: Array) -> Point:

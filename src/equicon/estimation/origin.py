@@ -81,6 +81,8 @@ def user_class(file: str, name: str, source: str, *, trust: bool, folder: Path |
             f"{file} defines no model '{name}' that derives from equicon.CustomModel or from a "
             f"built-in model. {suggest(name, others)}"
         )
+    if lacking := sorted(getattr(found[-1], "__abstractmethods__", ())):
+        raise InputError(f"{file}: the model '{name}' needs a method `{lacking[0]}`.")
     return found[-1]
 
 

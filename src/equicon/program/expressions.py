@@ -32,6 +32,13 @@ def _operator(name: str, *, reflected: bool = False) -> Callable[[Any, Any], Exp
     return method
 
 
+def _refused(message: str) -> Callable[..., Any]:
+    def method(*_: Any) -> Any:
+        raise InputError(message)
+
+    return method
+
+
 class Expression:
     """A quantity with one value for each combination of the elements of its index sets."""
 
@@ -60,8 +67,13 @@ class Expression:
     def __le__(self, other: Operand) -> Inequality:
         return Inequality(as_expression(other), self)
 
-    def __bool__(self) -> bool:
-        raise InputError("An expression has no value while the model is being written.")
+    __bool__ = _refused("An expression has no value while the model is being written.")
+    __gt__ = __lt__ = _refused("An inequality cannot be strict. Use >= or <=.")
+    __abs__ = _refused("abs is not smooth. Use sqrt(x**2 + small), or a logaddexp.")
+    __getitem__ = _refused("An expression has no positions. Use .at(index, position).")
+
+    def __float__(self) -> float:
+        raise TypeError("An expression is no number. Use the functions of equicon.program on it.")
 
     @property
     def axes(self) -> Axes:

@@ -319,6 +319,12 @@ class Program:
                     "Each unknown needs exactly one block; a further condition goes in `require`."
                 )
         indices = equation.left.indices | equation.right.indices
+        for index in indices - unknown.indices:
+            if any(index.name == other.name for other in unknown.indices):
+                raise InputError(
+                    f"Block '{name}' has two different index sets named '{index.name}'. Make the "
+                    "set once, and use that object throughout; name an alias differently."
+                )
         if indices != unknown.indices or (update is not None and update.indices - indices):
             raise InputError(
                 f"Block '{name}' ranges over {describe(indices)}, but '{unknown.name}' over "
