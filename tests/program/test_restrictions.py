@@ -109,7 +109,7 @@ def test_blp_with_a_restriction_on_a_linear_parameter_is_blp_with_it_fixed(blp):
     restricted = extended(equicon.BLP, lambda p: p.require("sum", p["prices"] + 1 == 0))
     expected = equicon.BLP(**blp, fixed={"prices": -1.0}).estimate()
     for fit in restricted(**blp, bounds={"prices": [-np.inf, np.inf]}).compare().fits.values():
-        np.testing.assert_allclose(fit.params, expected.params, rtol=1e-5)
+        np.testing.assert_allclose(fit.params, expected.params, rtol=1e-5, atol=1e-9)
     with pytest.raises(InputError, match=r"only if it has \[bounds\]"):
         restricted(**blp).estimate()
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, wraps
 from inspect import get_annotations
 from os import PathLike
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -71,6 +71,9 @@ class Model(ABC):
         if cls.__module__.startswith("equicon."):
             return
         remember(cls)
+        for base in cls.__bases__:
+            if issubclass(base, Model):
+                base.key_names()
         for name in vars(cls).keys() - get_annotations(cls):
             if any(name == entry.name for entry in fields(cls)):
                 raise InputError(f"{cls.__name__}: annotate the key, as in `{name}: type = ...`.")
