@@ -133,3 +133,10 @@ def test_parameters_unknowns_and_outputs_are_found_by_name():
 def test_misuse_says_what_to_do(write, message):
     with pytest.raises((InputError, TypeError), match=message):
         value(write)
+
+
+def test_a_constant_curvature_is_summed_over_the_data():
+    program = Program()
+    level = program.define("level", exp(program.parameter(Parameter("log_level", 0.5))))
+    program.minimize_squares(data(TABLE, (ROW, COLUMN)) - level)
+    assert_derivatives_match_finite_differences(program)

@@ -14,9 +14,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from equicon.data.dropping import check_dropping
 from equicon.data.fields import check_fields
 from equicon.data.settings import checked
 from equicon.data.tables import Table, read_tables
+from equicon.data.tidying import Notation
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses
 from equicon.estimation.comparison import Comparison, compared
@@ -54,6 +56,9 @@ class Model(ABC):
         fixed: Parameters to hold at a value.
         bounds: `[lower, upper]`, by parameter name.
         simulation: Sizes, a seed and true values, in place of data.
+        drop_bad_rows: Whether to leave out, and count, the rows that cannot be used.
+        decimal: The decimal mark, where a column of numbers like 1,234 does not show it.
+        day_first: Whether 01/02/2003 is in February, where the other dates do not show it.
     """
 
     #: The spec's `model`.
@@ -66,6 +71,9 @@ class Model(ABC):
     fixed: Mapping[str, float] = field(default_factory=dict)
     bounds: Mapping[str, Any] = field(default_factory=dict)
     simulation: Mapping[str, Any] | None = None
+    drop_bad_rows: bool | None = None
+    decimal: Literal[".", ","] | None = None
+    day_first: bool | None = None
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("equicon."):
@@ -102,7 +110,10 @@ class Model(ABC):
                     f"Give either '{main}', which is the data, or a [simulation] table."
                 )
         with one_blas_thread():
-            self._check()
+            if self.drop_bad_rows:
+                check_dropping(self, self._check)
+            else:
+                self._check()
 
     def estimate(
         self,
@@ -217,7 +228,7 @@ class Model(ABC):
         sources = {key: getattr(self, key) for key in self.table_keys}
         given = {key: source for key, source in sources.items() if source is not None}
         if self._simulated is None:
-            return read_tables(given, self.columns)
+            return read_tables(given, self.columns, Notation(self.decimal, self.day_first))
         return read_tables(self._simulated.tables | given, {})
 
     @property

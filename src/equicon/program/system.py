@@ -16,6 +16,7 @@ import numpy as np
 from equicon.errors import InputError
 from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Expression, Variable, as_expression
+from equicon.program.footprint import check_program
 from equicon.program.graph import Graph, Node, Point
 from equicon.program.indices import Index, Over, as_indices, describe, innermost, layout
 from equicon.program.program import Block, Program
@@ -87,6 +88,7 @@ class System:
         objective = as_expression(0.0) if program.objective is None else program.objective
         roots: list[Expression | None] = [objective]
         roots += [e for b in program.blocks for e in (b.residual, b.update, b.plain_update)]
+        check_program((root for root in roots if root is not None), len(free), self.rows)
         self.graph = Graph((root for root in roots if root is not None), self.spans)
         self.objective_node = self.graph.node(objective)
         self.blocks = [self._compile(block) for block in program.blocks]

@@ -148,13 +148,14 @@ def from_pyomo(model: Any, parameters: Any, *, likelihood: bool = False, **keys:
     for variable in written.variables:
         if not variable.is_continuous():
             raise InputError(f"'{variable.name}' is discrete. Fix it: IPOPT needs real variables.")
+    keys["fixed"] = held | dict(keys.get("fixed", {}))
     imported = PyomoModel(
         nl=written.text,
         variables=[variable.name for variable in written.variables],
         constraints=[constraint.name for constraint in written.constraints],
         parameters=list(chosen),
         likelihood=likelihood,
-        **keys | {"fixed": held | dict(keys.get("fixed", {}))},
+        **keys,
     )
     vars(imported)["_targets"] = written.variables
     return imported
