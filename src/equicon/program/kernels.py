@@ -90,10 +90,13 @@ class Kernel:
         self, inputs: Sequence[Tensor], active: tuple[int, ...], adjoint: Tensor
     ) -> dict[tuple[int, int], Tensor]:
         """Second derivatives times the adjoint, without those that are identically zero."""
-        return {
-            (wrt[0], wrt[1]): contract(second, adjoint)
-            for wrt, second in self._run(inputs, active, 2).items()
-        }
+        found = {}
+        for (a, b), second in self._run(inputs, active, 2).items():
+            # Along an axis that none of these has, the same term recurs, and must still be summed.
+            present = (*second.axes, *adjoint.axes, *inputs[a].axes, *inputs[b].axes)
+            absent = tuple(axis for axis in self._axes if axis not in present)
+            found[a, b] = contract(second, adjoint, absent)
+        return found
 
     def _run(
         self, inputs: Sequence[Tensor], active: tuple[int, ...], order: int
