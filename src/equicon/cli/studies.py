@@ -57,6 +57,7 @@ def montecarlo(
     scheduler: Scheduler = None,
     out: Out = None,
     overwrite: options.Overwrite = False,
+    trust: options.Trust = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -64,7 +65,9 @@ def montecarlo(
     from equicon.specs import build_model
     from equicon.studies.montecarlo import montecarlo
 
-    keys, profile = options.spec_and_profile(spec, assignments, solver, inner_tolerance)
+    keys, profile = options.spec_and_profile(
+        spec, assignments, solver, inner_tolerance, trust=trust
+    )
     with _resumable(out):
         study = montecarlo(
             build_model(keys),
@@ -106,6 +109,7 @@ def bootstrap(
     scheduler: Scheduler = None,
     out: Out = None,
     overwrite: options.Overwrite = False,
+    trust: options.Trust = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
 ) -> None:
@@ -120,7 +124,7 @@ def bootstrap(
     profile = load_profile(solver, checked(changes.pop("solver", {}), dict, "--set solver"))
     with _resumable(out):
         study = bootstrap(
-            options.saved_fit(run),
+            options.saved_fit(run, trust=trust),
             replications,
             analysis=analysis,
             options=changes,

@@ -33,6 +33,16 @@ def resample(model: ProductModel, fit: Fit, random: np.random.Generator) -> Prod
     return _new_shares(model, fit, random) if units is None else _new_markets(model, units, random)
 
 
+def drawn_markets(model: ProductModel, random: np.random.Generator) -> ProductModel:
+    """A sample of markets, for a model whose shares cannot be simulated at new ξ."""
+    if (units := _independent_units(model)) is None:
+        raise InputError(
+            f"The bootstrap of '{model.key}' draws whole markets. It needs {_FEWEST_UNITS} or more "
+            "that no cluster joins, and no term in 'market_ids'. Use the run's own standard errors."
+        )
+    return _new_markets(model, units, random)
+
+
 def scheme(model: ProductModel) -> str:
     """What `resample` does with these data, in a sentence."""
     if (units := _independent_units(model)) is None:
@@ -61,7 +71,7 @@ def _independent_units(model: ProductModel) -> Array | None:
         # The copies of a market need new ids, which would change that term.
         return None
     units = markets = _markets(model)
-    if (clusters := _clusters(model)) is not None:
+    if (clusters := model.clusters) is not None:
         pairs = len(np.unique(np.column_stack([markets, clusters]), axis=0))
         if pairs == markets.max() + 1:
             units = clusters
@@ -91,9 +101,9 @@ def _new_markets(model: ProductModel, units: Array, random: np.random.Generator)
             )
             frame = pd.concat(parts, ignore_index=True)
         changes["agents"] = frame
-    clustered = _clusters(model) is not None
+    clustered = model.clusters is not None
     products["market_ids"] = ids
-    products[_DRAW] = ids if (own := _clusters(model)) is None else relabelled(own)
+    products[_DRAW] = ids if model.clusters is None else relabelled(model.clusters)
     return model.on_same_data(products=products, cluster=_DRAW if clustered else None, **changes)
 
 
@@ -103,7 +113,7 @@ def _new_shares(model: ProductModel, fit: Fit, random: np.random.Generator) -> P
     estimates = {str(name): value for name, value in fit.params["estimate"].items()}
     explained = terms.matrix @ [estimates[name] for name in terms.names]
     effects = fit.rows["mean_utility"].to_numpy() - explained - xi
-    groups = np.arange(len(xi)) if (own := _clusters(model)) is None else own
+    groups = np.arange(len(xi)) if model.clusters is None else model.clusters
     signs = random.choice([-1, 1], groups.max() + 1)[groups]
     try:
         shares = true_shares(model, estimates, effects + signs * xi)
@@ -114,7 +124,3 @@ def _new_shares(model: ProductModel, fit: Fit, random: np.random.Generator) -> P
             "standard errors."
         ) from None
     return model.on_same_data(products=model.panel.table.frame.assign(shares=shares))
-
-
-def _clusters(model: ProductModel) -> Array | None:
-    return model._groups(model.cluster) if model.cluster else None
