@@ -10,6 +10,7 @@ import pandas as pd
 
 from equicon.estimation.run import Estimate
 from equicon.models.demand.inference import Sensitivity
+from equicon.program import Array
 
 if TYPE_CHECKING:
     from equicon.models.carranza.model import Carranza
@@ -48,3 +49,16 @@ def with_markup_error(model: Carranza, estimate: Estimate) -> Estimate:
     if test := gmm.hansen_j(slopes, xi, gmm.efficient_weights(xi)):
         details["hansen_j"] = test
     return replace(estimate, covariance=covariance, details=details)
+
+
+def chi_square_test(kind: str, gap: Array, covariance: Array) -> str:
+    """The test that some estimates' distances from their hypothesised values are all zero."""
+    from scipy.special import chdtrc
+
+    if not np.isfinite(covariance).all():
+        return "The data do not identify these parameters, so there is no test."
+    statistic = float(gap @ np.linalg.solve(covariance, gap))
+    return (
+        f"The {kind} statistic is {statistic:.4g} with {len(gap)} degrees of freedom, and its "
+        f"p-value is {chdtrc(len(gap), statistic):.3g}."
+    )

@@ -76,9 +76,9 @@ class Carranza(RandomCoefficientsModel):
         return equations(self)
 
     def analyses(self) -> Analyses:
-        from equicon.models.carranza.analyses import DEMAND, SUPPLY
+        from equicon.models.carranza.analyses import analyses_of
 
-        return DEMAND if self.quality is None else {**DEMAND, **SUPPLY}
+        return analyses_of(self)
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
         """Regions are drawn if there are many. Otherwise shares are simulated with the signs of ξ

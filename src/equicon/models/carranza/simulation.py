@@ -25,7 +25,7 @@ from equicon.program import Array
 if TYPE_CHECKING:
     from equicon.models.carranza.model import Carranza
 
-_DEMAND = {"resolution": 3.5, "prices": -0.005, "pi1": 0.2, "pi2": -0.36, "pi3": 0.0}
+_DEMAND = {"resolution": 3.5, "prices": -0.005, "pi1": -0.3, "pi2": -0.36, "pi3": 0.0}
 _DEMAND |= {"sigma[resolution]": 0.5}
 _COSTS = {"cost_level[resolution]": 6.3, "cost_trend[resolution]": -0.11}
 _COSTS |= {"zeta_V": 0.05, "zeta_x": 16.0, "zeta_H": -1.2, "sigma_F0": 1.5, "sigma_F1": 4.0}

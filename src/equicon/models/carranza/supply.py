@@ -24,7 +24,7 @@ from equicon.models.carranza.introductions import (
 from equicon.models.carranza.moments import Moments
 from equicon.models.demand.reweighting import observation_weights
 from equicon.program import Array, Parameter
-from equicon.solvers import Solution
+from equicon.solvers import Reduced
 
 if TYPE_CHECKING:
     from equicon.models.carranza.model import Carranza
@@ -94,9 +94,9 @@ def with_supply(model: Carranza, run: Run, demand: Estimate) -> Estimate:
     costs = Estimate.of(solution).params
     lines = dict(zip(line_names(model.cost_terms.names), _lines(industry).tolist(), strict=True))
     estimate = replace(demand, params={**unknown, **lines, **costs})
-    if not solution.converged:
+    if not solution.converged or solution.reduced is None:
         return _failed(estimate, solution.status)
-    names, moves, noise = sensitivity(moments, solution)
+    names, moves, noise = sensitivity(moments, solution.reduced)
     violation = max(system.violations(solution.point).values())
     summary = {"objective": solution.objective, "max_violation": violation}
     bound = [name for name in system.names if name not in names]
@@ -149,13 +149,12 @@ def cost_parameters(model: Carranza, moments: Moments) -> list[Parameter]:
     return [model.given_settings.apply(default) for default in defaults]
 
 
-def sensitivity(moments: Moments, solution: Solution) -> tuple[list[str], Array, Array]:
+def sensitivity(moments: Moments, reduced: Reduced) -> tuple[list[str], Array, Array]:
     """The estimated costs, their slopes in the moments, and their covariance from cost shocks."""
-    system, reduced = solution.system, solution.reduced
-    assert reduced is not None
-    interior, values = ~reduced.at_bound, system.unpack(solution.x)
+    system, x = reduced.system, reduced.point.x
+    interior, values = ~reduced.at_bound, system.unpack(x)
     tangents = (reduced.tangents / system.units[:, None])[interior]
-    slopes = system.differentiate(system.program.residuals[0], solution.x, tangents)
+    slopes = system.differentiate(system.program.residuals[0], x, tangents)
     slopes = slopes.reshape(len(tangents), moments.observed.size)
     moves = -influence(slopes.T, system.units[interior])
     by_period = moves.reshape(len(moves), *moments.observed.shape)

@@ -63,7 +63,8 @@ def infer(model: Melnikov, solution: Solution, state: Mapping[str, Array]) -> Es
     if model.nests is not None:
         utility -= found["rho"] * model.linear_terms.matrix[:, -1]
     slopes = model.choice.moment_parts[:, 1:][:, [not p.fixed for p in model.choice_parameters]]
-    test = slopes.size and gmm.hansen_j(slopes, xi, model.choice.efficient_weights)
+    efficient = model.choice.efficient_weights
+    test = slopes.size and gmm.hansen_j(slopes, xi / _inflation(model) ** 0.5, efficient)
     return replace(
         estimate,
         covariance=covariance,
@@ -108,13 +109,24 @@ def _covariance(
         moves = _in_turn(blocks, stage, system.units)
     first, second, third = np.split(moves, np.cumsum([len(block) for block in blocks[:2]]), axis=1)
 
-    by_row = first @ weights @ model.gmm.contributions(xi).T
+    by_row = first @ weights @ model.gmm.contributions(xi).T * _inflation(model) ** 0.5
     scores = level * shock + spread * (shock**2 - 1) / 2**0.5
     # Each fit takes a degree of freedom out of its residuals, which matters in a short series.
     periods, transitions = len(error), int(model.follows.sum())
     by_period = second @ scores * (transitions / (transitions - len(scores))) ** 0.5
     by_period += third * error / sales_error * (periods / (periods - (stage == 2).sum())) ** 0.5
     return pd.DataFrame(by_row @ by_row.T + _long_run(by_period, model), names, names)
+
+
+def _inflation(model: Melnikov) -> float:
+    """By how much fitting the effects shrinks the variance of ξ. With few products it is much."""
+    rows, effects = len(model.panel.shares), model.effects
+    if model.cluster:
+        # Effects that lie within clusters cost them no degree of freedom.
+        clusters = model._groups(model.cluster)
+        effects = [g for g in effects if len(set(zip(g, clusters, strict=True))) > g.max() + 1]
+    used = sum(int(groups.max()) for groups in effects) + 1 + len(model.linear_terms.names)
+    return rows / (rows - used) if rows > used else np.nan
 
 
 def _in_turn(blocks: list[Array], stage: Array, units: Array) -> Array:

@@ -84,7 +84,8 @@ class Melnikov(ProductModel):
     def analyses(self) -> Analyses:
         from equicon.models.melnikov.analyses import ANALYSES
 
-        return ANALYSES
+        unpriced = () if self.price_term.names else ("elasticities", "hedonic")
+        return {name: analysis for name, analysis in ANALYSES.items() if name not in unpriced}
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Melnikov:
         """Shares are simulated at the estimates, with the signs of ξ and of the errors in sales

@@ -58,8 +58,8 @@ class Design:
 def simulate(model: Melnikov, table: Mapping[str, Any]) -> Simulated:
     """Products whose quality x is a random walk, with prices if `price` is not "0".
 
-    The index is then only roughly a random walk, and consumers believe its average drift and
-    variance, as in the paper. For another process, or a given drift or variance, a common term in
+    The index is then only roughly a random walk, and consumers believe its expected drift and
+    variance along the path. For another process, or a given drift or variance, a common term in
     x makes the index follow the process exactly.
     """
     design = _design(table)
@@ -72,18 +72,20 @@ def simulate(model: Melnikov, table: Mapping[str, Any]) -> Simulated:
     prices = 2 * np.exp(0.2 * cost)
     rest = (effect - effect.mean())[product] + truth.get("prices", 0.0) * prices
 
-    def draw_x() -> Array:
-        return np.asarray(random.normal(design.progress, design.x_sd, shape).cumsum(axis=0).ravel())
+    def draw_steps() -> Array:
+        return random.normal(design.progress, design.x_sd, shape)
 
     def market(x: Array) -> tuple[Array, Array]:
         return logit_shares(truth["x"] * x + rest, period, nests, truth.get("rho", 0.0))
 
-    x = draw_x()
+    x = draw_steps().cumsum(axis=0).ravel()
     relative, free_index = market(x)
     inception = truth["outside_flow"] / (1 - truth["discount"]) - _INCEPTION
     named = {*model.fixed, *design.truth}
     if model.process == "random-walk" and not named & {"drift", "variance"}:
-        steps = np.array([np.diff(market(draw_x())[1]) for _ in range(200)])
+        before = np.roll(x, design.products)
+        ahead = np.array([market(before + draw_steps().ravel())[1] for _ in range(200)])
+        steps = ahead[:, 1:] - free_index[:-1]
         truth |= {"drift": float(steps.mean()), "variance": float(steps.var())}
         quality = free_index - free_index[0] + inception
     else:

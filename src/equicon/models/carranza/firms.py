@@ -1,0 +1,233 @@
+"""The analyses of Carranza's supply side."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.settings import at_least
+from equicon.errors import InputError, suggest
+from equicon.estimation.analysis import Analyses, Analysis, Plot
+from equicon.estimation.run import Estimate
+from equicon.models.carranza.counterfactuals import Conditions, Market
+from equicon.models.carranza.industry import Industry
+from equicon.models.carranza.inference import chi_square_test
+from equicon.models.carranza.introductions import (
+    SHARE_EFFECTS,
+    cost_names,
+    expected_entry,
+    introduction_program,
+)
+from equicon.models.carranza.model import Carranza
+from equicon.models.carranza.moments import Moments
+from equicon.models.carranza.supply import cost_parameters, industry_of, sensitivity
+from equicon.program import Parameter, System
+from equicon.solvers import Equilibrium, Reduced, optimize
+
+if TYPE_CHECKING:
+    from equicon.estimation.fit import Fit
+
+_COLUMNS = ["estimate", "std_error", "without_shares"]
+_EQUILIBRIUM = (
+    "Each is an equilibrium: firms' beliefs are the autoregression of the inclusive values that "
+    "their introductions produce. The baseline is the model's under the observed conditions."
+)
+
+
+def estimates(fit: Fit) -> dict[str, float]:
+    """The estimates by name."""
+    return {str(name): value for name, value in fit.params["estimate"].items()}
+
+
+def introductions(fit: Fit) -> Analysis:
+    """Observed and predicted new products: number, quality, inclusive value (Figures 7 and 8)."""
+    model, industry, costs = _supply(fit)
+    record, (level, slope) = model.record, (part[..., 1:] for part in industry.utility)
+    quality, chance = expected_entry(industry, costs)
+    count = record.attempts[..., None] * chance
+    seen = np.exp(level[record.firm, record.period] + slope[record.period] * record.quality)
+    parts = {
+        "observed": [
+            np.bincount(record.period, f, len(slope)) for f in (None, record.quality, seen)
+        ],
+        "predicted": [
+            (count * f).sum(axis=(0, 2))
+            for f in (1.0, quality, np.exp(level[..., None] + slope[:, None] * quality))
+        ],
+    }
+    table = pd.DataFrame(index=pd.Index(record.periods, name="period_ids"))
+    for name, (number, total, attraction) in parts.items():
+        some = np.where(number > 0, 1.0, np.nan)
+        table[name], table[f"{name}_quality"] = number, total / (some * number)
+        table[f"{name}_inclusive_value"] = np.log(some * attraction)
+    note = "The inclusive value is that of the period's new products, without their shocks."
+    plot = Plot(("observed", "predicted"), y_label="New products")
+    return Analysis("The leading firms' introductions", table, (note,), plot)
+
+
+def values(fit: Fit, period: int | str | None = None) -> Analysis:
+    """What a new product is worth (32) by its quality, and the approximation (33) (Figure 6)."""
+    model, industry, _ = _supply(fit)
+    periods = model.panel.markets.labels
+    at, firm = _position(period, periods, "period", len(periods) // 2), _middle_firm(industry)
+    exact, (level, slope) = industry.log_value(industry.grid), industry.value_line
+    fitted = level[..., None] + slope[..., None] * industry.grid
+    columns = {"value": np.exp(exact[firm, at]), "approximation": np.exp(fitted[firm, at])}
+    table = pd.DataFrame(columns, pd.Index(industry.grid, name=model.quality))
+    notes = (
+        f"Discounted profits of firm {model.record.firms[firm]}, whose brand is the median one, "
+        f"from a product introduced in period {periods[at]}.",
+        f"Over all firms and periods, (33) misses log V by at most "
+        f"{np.abs(exact - fitted)[:, 1:].max():.2g}.",
+    )
+    plot = Plot(tuple(columns), y_label="Value", log_y=True)
+    return Analysis("The value of a new product", table, notes, plot)
+
+
+def life_cycle(
+    fit: Fit,
+    quality: float | None = None,
+    period: int | str | None = None,
+    firm: int | str | None = None,
+) -> Analysis:
+    """The price and share of a product after its introduction (Figure 9)."""
+    model, industry, _ = _supply(fit)
+    record, periods = model.record, model.panel.markets.labels
+    begin = _position(period, periods, "period", 1)
+    maker = _position(firm, record.firms, "firm", _middle_firm(industry))
+    if quality is None:
+        quality = float(Moments(industry, record).centre[max(begin - 1, 0)])
+    traits = industry.traits[maker] + quality * np.eye(industry.costs.shape[1])[industry.chosen]
+    (level, slope), r = industry.utility, industry.inclusive_value
+    waiting = industry.active[: len(r)] / model.panel.market_size
+    chance = np.exp(level[maker] + slope * quality - np.logaddexp(r, (1 + industry.pi2) * r))
+    columns = {"price": industry.costs @ traits + 1 / industry.alpha, "share": waiting * chance}
+    table = pd.DataFrame(columns, pd.Index(periods, name="period_ids"))
+    table = table.iloc[begin : begin + model.horizon + 1]
+    table = table.join((table / table.iloc[0]).add_prefix("relative_"))
+    note = (
+        f"A product of firm {record.firms[maker]} with {model.quality} = {quality:.4g} and no "
+        "shocks, at the estimated costs and inclusive values. Its share is of all households."
+    )
+    plot = Plot(("relative_price", "relative_share"), y_label="Relative to the first period")
+    return Analysis("The life cycle of a product", table, (note,), plot)
+
+
+def counterfactual(
+    fit: Fit,
+    firms: int = 0,
+    like: int | str | None = None,
+    costs: float = 1.0,
+    market_size: float = 1.0,
+) -> Analysis:
+    """The equilibrium with more firms, or with introduction costs or the market multiplied."""
+    for name, factor in (("costs", costs), ("market_size", market_size)):
+        if not 0 < factor < np.inf:
+            raise InputError(f"'{name}' is {factor}, but must be a positive factor, such as 2.")
+    model, industry, market = _market(fit)
+    copied = _position(like, model.record.firms, "like", _middle_firm(industry))
+    conditions = Conditions(at_least(firms, 0, "'firms'"), copied, costs, market_size)
+    table = market.equilibrium(conditions).join(
+        market.equilibrium(Conditions()).add_prefix("baseline_")
+    )
+    table["observed_inclusive_value"] = industry.inclusive_value[1:]
+    note = (
+        f"Introduction costs are multiplied by {costs:g} and the market by {market_size:g}, and "
+        f"{firms} firms like firm {model.record.firms[copied]} are added."
+    )
+    plot = Plot(("introductions", "baseline_introductions"), y_label="New products")
+    return Analysis("A counterfactual equilibrium", table, (note, _EQUILIBRIUM), plot)
+
+
+def experiments(fit: Fit, firms: int = 30) -> Analysis:
+    """The paper's six counterfactual equilibria (Tables 8 and 9)."""
+    model, industry, market = _market(fit)
+    at_least(firms, 0, "'firms'")
+    best, worst = int(industry.brands.argmax()), int(industry.brands.argmin())
+    cases = {
+        "baseline": Conditions(),
+        "more strong firms": Conditions(firms, best),
+        "more weak firms": Conditions(firms, worst),
+        "costs halved": Conditions(costs=0.5),
+        "costs doubled": Conditions(costs=2.0),
+        "market halved": Conditions(market_size=0.5),
+        "market doubled": Conditions(market_size=2.0),
+    }
+    table = pd.concat(
+        {name: market.equilibrium(case) for name, case in cases.items()}, names=["case"]
+    )
+    note = (
+        f"The {firms} added firms are like firm {model.record.firms[best]}, which has the best "
+        f"brand, or like firm {model.record.firms[worst]}, which has the worst."
+    )
+    plot = Plot(("introductions",), y_label="New products", log_y=True)
+    return Analysis("Counterfactual equilibria", table, (note, _EQUILIBRIUM), plot)
+
+
+def share_test(fit: Fit) -> Analysis:
+    """Whether a firm's share of sales bears on its introductions, as it should not (40)."""
+    model, industry, costs = _supply(fit)
+    moments, record = Moments(industry, model.record, with_shares=True), model.record
+    level, slope = (part[record.firm, record.period + 1] for part in industry.value_line)
+    size = float(np.exp(np.median(level + slope * record.quality)))
+    parameters = [replace(p, start=costs[p.name]) for p in cost_parameters(model, moments)]
+    for power, name in enumerate(SHARE_EFFECTS, 1):
+        parameters.append(Parameter(name, 0.0, scale=size / record.shares.max() ** power / 4))
+    system = System(introduction_program(moments, parameters))
+    equilibrium = Equilibrium(system)
+    point = equilibrium.solve(system.start())
+    _, moves, noise = sensitivity(moments, Reduced(equilibrium.linearize(point), point))
+    test = chi_square_test("score", moves[-2:] @ moments.errors(costs).ravel(), noise[-2:, -2:])
+
+    solution = optimize(system, "nfxp", point.x)
+    table = pd.DataFrame(np.nan, pd.Index([*costs, *SHARE_EFFECTS], name="parameter"), _COLUMNS)
+    table["without_shares"] = pd.Series(costs)
+    if solution.converged and solution.reduced is not None:
+        names, _, noise = sensitivity(moments, solution.reduced)
+        table["estimate"] = pd.Series(Estimate.of(solution).params)
+        table["std_error"] = pd.Series(np.diag(noise) ** 0.5, names)
+    else:
+        test += f" The model with shares has no estimates: {solution.status}."
+    notes = (
+        test,
+        "zeta_c1 and zeta_c2 add to a product's profit, times its firm's share of sales in the "
+        f"period before and its square. A typical new product is worth {size:.3g}.",
+        "The test and these standard errors take demand and marginal costs as known.",
+    )
+    return Analysis("The firm-share test", table, notes)
+
+
+def _supply(fit: Fit) -> tuple[Carranza, Industry, dict[str, float]]:
+    model, params = fit.model, estimates(fit)
+    assert isinstance(model, Carranza)
+    industry = industry_of(model, params, fit.values["mean_utility"])
+    return model, industry, {name: params[name] for name in cost_names(model.seasons)}
+
+
+def _market(fit: Fit) -> tuple[Carranza, Industry, Market]:
+    model, industry, costs = _supply(fit)
+    return model, industry, Market(model, industry, costs, fit.values["mean_utility"])
+
+
+def _middle_firm(industry: Industry) -> int:
+    return int(np.argsort(industry.brands)[len(industry.brands) // 2])
+
+
+def _position(label: object, labels: list[Any], option: str, default: int) -> int:
+    names = list(map(str, labels))
+    if label is not None and str(label) not in names:
+        raise InputError(f"'{option}' cannot be {label}. {suggest(str(label), names)}")
+    return default if label is None else names.index(str(label))
+
+
+ANALYSES: Analyses = {
+    "fit": introductions,
+    "values": values,
+    "life-cycle": life_cycle,
+    "counterfactual": counterfactual,
+    "experiments": experiments,
+    "share-test": share_test,
+}
