@@ -17,6 +17,7 @@ import numpy as np
 
 from equicon.errors import InputError
 
+_SCRATCH = ".equicon-"
 _OVERWRITE = "or ask to write over it with --overwrite (overwrite=True in Python)."
 
 
@@ -50,8 +51,7 @@ def check_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Pat
     path = Path(folder)
     with _writing(path):
         _check_writable(path)
-        if not overwrite and path.exists() and any(path.iterdir()):
-            raise InputError(f"{path} is not empty. Name a new folder, {_OVERWRITE}")
+        _check_empty(path, overwrite)
     return path
 
 
@@ -77,9 +77,9 @@ def new_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Itera
     with _writing(Path(folder)), _scratch(path if path.exists() else path.parent) as scratch:
         (written := scratch / "new").mkdir()
         yield written
-        # Another process may have written there in the meantime.
-        check_folder(folder, overwrite=overwrite)
         if path.exists():
+            # Another process may have written there in the meantime.
+            _check_empty(Path(folder), overwrite)
             _merge(written, path, scratch)
         else:
             written.rename(path)
@@ -118,6 +118,12 @@ def _merge(written: Path, folder: Path, aside: Path) -> None:
         raise
 
 
+def _check_empty(folder: Path, overwrite: bool) -> None:
+    entries = folder.iterdir() if folder.exists() and not overwrite else ()
+    if any(not entry.name.startswith(_SCRATCH) for entry in entries):
+        raise InputError(f"{folder} is not empty. Name a new folder, {_OVERWRITE}")
+
+
 def _check_writable(folder: Path) -> None:
     nearest = next(part for part in (folder, *folder.absolute().parents) if part.exists())
     if not nearest.is_dir():
@@ -129,7 +135,7 @@ def _check_writable(folder: Path) -> None:
 @contextmanager
 def _scratch(parent: Path) -> Iterator[Path]:
     """A hidden folder beside the output, since only a move within one disk is atomic."""
-    scratch = parent / f".equicon-{uuid4().hex}"
+    scratch = parent / f"{_SCRATCH}{uuid4().hex}"
     scratch.mkdir(parents=True)
     try:
         yield scratch
