@@ -1,0 +1,222 @@
+"""Who buys what: the shares (15)-(19), their derivatives, and consumer surplus.
+
+Given a draw of the horizontal tastes, each good's utility is a line in price sensitivity α, and the
+goods that sell are those on the lines' upper envelope. Two neighbours on it meet at a *cut-off*:
+consumers with a lower α prefer the dearer one. Everything here is a sum over the cut-offs.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from equicon.models.berry_pakes.market import Market
+from equicon.program import Array
+
+_ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
+
+
+class Entry(NamedTuple):
+    """Where goods that do not sell would first do so: in which draw, and between which goods."""
+
+    #: The rise in mean utility that it takes.
+    shortfall: Array
+    draw: Array
+    cheaper: Array
+    dearer: Array
+    #: The dearer neighbour's weight in the utility that the good has to match.
+    weight: Array
+    #: The share that a further unit of mean utility would then win.
+    slope: Array
+
+
+class Envelope:
+    """The cut-offs of all draws of one market, at the mean utilities `delta` of its goods."""
+
+    def __init__(
+        self, market: Market, delta: Array, theta: Array, deviations: Array | None = None
+    ) -> None:
+        self.market, self.delta, self.theta, self.sigma = market, delta, theta, float(theta[-1])
+        self.deviations = market.deviations(theta) if deviations is None else deviations
+        self._cells = cells = _on_envelope(self.deviations + delta, market.gaps)
+        draw = cells // len(market)
+        good = cells - draw * len(market)
+        at = np.flatnonzero(good)
+        #: For each cut-off: its draw, and the goods on either side.
+        self.draw, self.cheaper, self.dearer = draw[at], good[at - 1], good[at]
+        self._pair = self.cheaper * len(market) + self.dearer
+        self._gap, self._weight = market.gaps.take(self._pair), market.weights[self.draw]
+        # Differences are taken before sums, because a tiny share is a difference of two cut-offs.
+        taste = self.deviations.take(cells)
+        rise = (delta[self.dearer] - delta[self.cheaper]) + (taste[at] - taste[at - 1])
+        self.cutoff = np.maximum(rise / self._gap, 1e-100)
+        self._z = np.log(self.cutoff) / self.sigma
+        # The distribution function is a step plus a signed tail, which keeps both tails exact.
+        self._step, self._tail = self._z > 0, np.copysign(ndtr(-np.abs(self._z)), -self._z)
+
+    def at(self, delta: Array) -> Envelope:
+        """The same at other mean utilities."""
+        return Envelope(self.market, delta, self.theta, self.deviations)
+
+    def revived(self) -> Envelope:
+        """The same with each product that does not sell raised until it just does."""
+        if not len(lost := self.lost):
+            return self
+        entry, delta = self.entry(lost), self.delta.copy()
+        wanted = np.minimum(self.market.shares[lost], 0.1 * self.market.weights[entry.draw])
+        delta[lost] += np.maximum(entry.shortfall, 0.0)
+        delta[lost] += np.minimum(0.1 * wanted / entry.slope, 1e-5 * np.abs(delta[lost]))
+        return self.at(delta)
+
+    @cached_property
+    def lost(self) -> Array:
+        """The products that sell nothing, or so little that their derivatives say nothing."""
+        return np.flatnonzero(self.shares[1:] < 1e-12 * self.market.shares[1:]) + 1
+
+    @cached_property
+    def shares(self) -> Array:
+        """Equation (19), for every good."""
+        follows = self.cheaper[1:] > 0
+        step, tail = self._step.astype(float), self._tail.copy()
+        step[:-1] -= self._step[1:] & follows
+        tail[:-1] -= self._tail[1:] * follows
+        shares = self._total(self.dearer, self._weight * np.maximum(step + tail, 0.0))
+        shares[0] = self.market.weights.sum() - shares.sum()
+        return shares
+
+    @cached_property
+    def surplus(self) -> float:
+        """Mean utility of the best choice. It is convex in `delta`, with the shares as gradient."""
+        paid = np.exp(self.sigma**2 / 2) * ndtr(self._z - self.sigma)
+        return float((self._weight * self._gap) @ (self.cutoff * (self._step + self._tail) - paid))
+
+    @property
+    def money_surplus(self) -> float:
+        """The mean of each consumer's utility over her own α: surplus in units of price."""
+        worth = np.exp(self.sigma**2 / 2) * ndtr(self._z + self.sigma)
+        return float((self._weight * self._gap) @ (self.cutoff * worth - self._step - self._tail))
+
+    @cached_property
+    def in_delta(self) -> Array:
+        """The shares' derivatives in the mean utilities: the Laplacian of who borders on whom."""
+        return self._laplacian(self._density / (self.cutoff * self._gap))
+
+    @property
+    def in_prices(self) -> Array:
+        """At [j, k], the derivative of the share of j in the price of k."""
+        return -self._laplacian(self._density / self._gap)
+
+    @property
+    def in_theta(self) -> Array:
+        """The shares' derivatives in the parameters."""
+        flows = [*(self._density / self.cutoff * self._moves), -self._density * self._z]
+        return np.column_stack([self._net(flow) for flow in flows])
+
+    def curvatures(self, multipliers: Array) -> tuple[Array, Array, Array]:
+        """The second derivatives of `multipliers @ shares`: δ by δ, δ by θ and θ by θ."""
+        z, sigma, moves = self._z, self.sigma, self._moves
+        scale = self._density * (multipliers[self.dearer] - multipliers[self.cheaper])
+        twice = -scale * (z / sigma + 1) / self.cutoff**2
+        mixed = scale * (z**2 - 1) / (sigma * self.cutoff)
+        slopes = np.vstack([twice * moves, mixed])
+        in_theta = np.empty((len(slopes),) * 2)
+        in_theta[:-1] = moves @ slopes.T
+        in_theta[-1] = np.r_[in_theta[:-1, -1], scale @ (z * (2 - z**2)) / sigma]
+        across = np.column_stack([self._net(slope / self._gap) for slope in slopes])
+        return self._laplacian(twice / self._gap**2), across, in_theta
+
+    def entry(self, goods: Array) -> Entry:
+        """How near some goods that are on no envelope are to selling.
+
+        Consumers so far in a tail of α that they could not supply a good's share are passed over.
+        """
+        market, cells, size = self.market, self._cells, len(self.market)
+        starts = np.arange(len(market.weights))[:, None] * size
+        utility = self.deviations + self.delta
+        after = np.searchsorted(cells, starts + goods, side="right")
+        cheaper = cells[after - 1] - starts
+        dearer = np.append(cells, -1)[after] - starts
+        dearer = np.where((dearer < 0) | (dearer >= size), cheaper, dearer)
+        rise = utility.take(starts + dearer) - utility.take(starts + cheaper)
+        alpha = rise / market.gaps[cheaper, dearer]
+        reach = np.exp(-self.sigma * ndtri(np.minimum(market.shares[goods], 0.3)))
+        inside = np.clip(alpha, 1 / reach, reach)
+        if (moved := inside != alpha).any():
+            # The cut-offs of a draw fall, so this key rises through all draws.
+            keys = self.draw + 1 / (2 + self.cutoff)
+            draws = np.nonzero(moved)[0]
+            last = np.searchsorted(keys, draws + 1 / (2 + inside[moved]))
+            best = np.where(
+                np.append(-1, self.draw)[last] == draws, np.append(0, self.dearer)[last], 0
+            )
+            cheaper[moved] = dearer[moved] = best
+        gap = np.where(cheaper == goods, 0.0, market.gaps[cheaper, goods])
+        shortfall = utility.take(starts + cheaper) + inside * gap - utility[:, goods]
+        draw = shortfall.argmin(axis=0)
+        pick = draw, np.arange(len(goods))
+        cheaper, dearer, alpha = cheaper[pick], dearer[pick], inside[pick]
+        between = cheaper != dearer
+        below, above = np.abs(market.gaps[cheaper, goods]), np.abs(market.gaps[goods, dearer])
+        density = np.exp(-((np.log(alpha) / self.sigma) ** 2) / 2) / (_ROOT_TWO_PI * self.sigma)
+        slope = market.weights[draw] * density / alpha * (1 / below + between / above)
+        return Entry(
+            shortfall[pick], draw, cheaper, dearer, between * below / (below + above), slope
+        )
+
+    @cached_property
+    def _density(self) -> Array:
+        """The consumers at each cut-off, per unit of its logarithm."""
+        return np.asarray(self._weight * np.exp(-(self._z**2) / 2) / (_ROOT_TWO_PI * self.sigma))
+
+    @cached_property
+    def _moves(self) -> Array:
+        """By taste and cut-off: the cut-off's derivative."""
+        terms = self.market.terms.T
+        differences = terms[:, self.dearer] - terms[:, self.cheaper]
+        return np.asarray(self.market.traits.T[:, self.draw] * differences / self._gap)
+
+    def _total(self, goods: Array, values: Array) -> Array:
+        return np.bincount(goods, values, len(self.market)).astype(float, copy=False)
+
+    def _net(self, flows: Array) -> Array:
+        return np.asarray(self._total(self.dearer, flows) - self._total(self.cheaper, flows))
+
+    def _laplacian(self, links: Array) -> Array:
+        size = len(self.market)
+        matrix = np.bincount(self._pair, links, size * size).reshape(size, size)
+        matrix = matrix + matrix.T
+        return np.asarray(np.diag(matrix.sum(axis=1)) - matrix, float)
+
+
+def _on_envelope(utility: Array, gaps: Array) -> Array:
+    """The flat positions of the goods that sell, by draw and in order of price (footnote 15).
+
+    A good must beat all cheaper ones at α = 0. Then those whose two cut-offs are out of order are
+    dropped, in all draws at once, until none is left.
+    """
+    size = utility.shape[1]
+    candidate = np.ones(utility.shape, bool)
+    np.greater(utility[:, 1:], np.maximum.accumulate(utility, axis=1)[:, :-1], out=candidate[:, 1:])
+    cells = np.flatnonzero(candidate)
+    settled: list[Array] = []
+    good, level = cells - cells // size * size, utility.take(cells)
+    while True:
+        cutoff = (level[1:] - level[:-1]) / gaps.take(good[:-1] * size + good[1:])
+        inside = good > 0
+        dropped = np.zeros(len(cells), bool)
+        dropped[1:-1] = (cutoff[:-1] <= cutoff[1:]) & inside[1:-1] & inside[2:]
+        count = np.count_nonzero(dropped)
+        if not count:
+            return np.sort(np.concatenate([*settled, cells]), stable=True)
+        keep = ~dropped
+        if len(cells) > 1000 and count < len(cells) // 10:
+            draw, busy = cells // size, np.zeros(len(utility), bool)
+            busy[draw[dropped]] = True
+            unsettled = busy[draw]
+            settled.append(cells[~unsettled])
+            keep &= unsettled
+        at = np.flatnonzero(keep)
+        cells, good, level = cells[at], good[at], level[at]

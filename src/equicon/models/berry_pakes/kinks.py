@@ -1,0 +1,164 @@
+"""The end of a search on an objective with many small kinks.
+
+Which of several neighbouring minima a method reaches is an accident of its path. So the search
+moves to the best nearby point of a fixed lattice, which does not depend on the path, and descends
+from there by a bundle method. That stops where a weighted mean of the gradients on the sides of a
+kink passes the test that a smooth minimum's gradient has to pass.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from equicon.errors import EquilibriumError
+from equicon.program import Array
+from equicon.solvers import Equilibrium, Reduced, Solution
+from equicon.solvers.solution import verify
+from equicon.solvers.trust_region import bounded_step
+
+#: The status of a solution at which the objective has no gradient.
+AT_KINK = "solved, at a kink of the objective"
+# The lattice's spacing, in the parameters' units.
+_SPACING = 1 / 32
+# The search ends when a step promises less than this share of the objective (or of 1).
+_GAIN = 2e-10
+# A minimum that is lower by this share of the objective is more than a neighbour.
+_RIVAL = 1e-3
+# The objective is a sum of squares, so a point with less than this is its global minimum.
+_PERFECT = 1e-14
+
+
+def settle(equilibrium: Equilibrium, found: Solution) -> Solution:
+    """The minimum near the point at which a method ended."""
+    search = _Search(equilibrium)
+    end = search.reduced(found.x)
+    best, fault = search.descend(end if end.objective < _PERFECT else search.best_on_lattice(end))
+    if fault is not None or best.objective > (1 + _RIVAL) * end.objective + _PERFECT:
+        best, fault = search.descend(end)
+    found = replace(found, iterations=found.iterations + search.trials)
+    solved = AT_KINK if search.kinked else "solved"
+    return replace(found, x=best.point.x, converged=not fault, status=fault or solved, reduced=best)
+
+
+class _Search:
+    def __init__(self, equilibrium: Equilibrium) -> None:
+        self.equilibrium, self.system = equilibrium, equilibrium.system
+        self.trials, self.kinked = 0, False
+
+    def theta(self, here: Reduced) -> Array:
+        return np.asarray(here.point.x[self.system.free])
+
+    def reduced(self, x: Array) -> Reduced:
+        """The objective and its derivatives, with the shares inverted at the parameters of `x`."""
+        point = self.equilibrium.solve(x)
+        return Reduced(self.equilibrium.linearize(point), point)
+
+    def moved(self, here: Reduced, theta: Array) -> Reduced | None:
+        """The same at other parameters, or None if the shares cannot be inverted there."""
+        self.trials += 1
+        theta = np.clip(theta, self.system.lower, self.system.upper)
+        x = here.point.x + (theta - self.theta(here)) @ here.tangents
+        x[self.system.free] = theta
+        try:
+            return self.reduced(x)
+        except EquilibriumError:
+            return None
+
+    def best_on_lattice(self, end: Reduced) -> Reduced:
+        """A lattice point that beats those which its own quadratic model likes best."""
+        system, size = self.system, len(self.system.free)
+        steps = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        steps = np.array(list(product((0, -1, 1), repeat=size))) if size <= 6 else steps
+        seen: dict[bytes, Reduced] = {}
+        best = end
+        for _ in range(20):
+            theta, hessian, known = self.theta(best), _gauss_newton(best), len(seen)
+            room = system.lower - theta, system.upper - theta
+            aim = theta + bounded_step(best.gradient, hessian, 4 * _SPACING, *room)
+            points = (np.round(aim / _SPACING) + steps) * _SPACING
+            points = np.unique(np.clip(points, system.lower, system.upper), axis=0) + 0.0
+            moves = points - theta
+            promised = moves @ best.gradient + ((moves @ hessian) * moves).sum(axis=1) / 2
+            for point in points[np.argsort(promised)[:3]]:
+                if point.tobytes() not in seen and (there := self.moved(best, point)):
+                    seen[point.tobytes()] = there
+            if len(seen) == known:
+                break
+            best = min(seen.values(), key=lambda there: there.objective)
+        return best
+
+    def descend(self, here: Reduced) -> tuple[Reduced, str | None]:
+        """A proximal bundle method. Returns its last point, and what is wrong with it."""
+        system, monitor = self.system, self.equilibrium.monitor
+        bundle, stiffness, length = [here], 1.0, np.inf
+        for _ in range(self.equilibrium.profile.nfxp.max_iterations):
+            theta, hessian = self.theta(here), _curvature(here, close=length < 2e-3)
+            # Each point stands for a smooth piece of the objective, which is carried over to here.
+            away = theta - np.array([self.theta(piece) for piece in bundle])
+            slopes, bend = np.array([piece.gradient for piece in bundle]), away @ hessian
+            levels = [piece.objective for piece in bundle] + ((slopes + bend / 2) * away).sum(
+                axis=1
+            )
+            errors = np.maximum(np.abs(here.objective - levels), 0.1 * (bend * away).sum(axis=1))
+            free, step = ~here.blocked, np.zeros(len(theta))
+            inverse = np.linalg.inv(hessian[np.ix_(free, free)])
+            slopes = slopes + bend
+            weights = _mixture(slopes[:, free] @ inverse @ slopes[:, free].T / stiffness, errors)
+            mean = weights @ slopes
+            step[free] = -inverse @ mean[free]
+            level = max(1.0, here.objective)
+            promised = weights @ errors - mean @ step / 2
+            # Within one smooth piece a further step is a Newton step, and cheap at the price.
+            if promised < (_GAIN if weights.max() < 1 or stiffness > 1 else 1e-4 * _GAIN) * level:
+                return self._verified(here, mean)
+            step /= max(stiffness, float(np.linalg.norm(step)) / (8 * _SPACING))
+            there, length = self.moved(here, theta + step), float(np.linalg.norm(step))
+            if there is None:
+                stiffness *= 4
+                continue
+            bundle = [p for p, w in zip(bundle, weights, strict=True) if w > 0 or p is here]
+            bundle.append(there)
+            if there.objective < here.objective + 1e-2 * mean @ step:
+                here, stiffness = there, max(1.0, stiffness / 2)
+                point = here.point
+                monitor.record("kinks", system, point.x, here.objective, system.violations(point))
+            elif len(bundle) > 2:
+                stiffness *= 1.5
+        return here, "the search among the objective's kinks reached the limit on iterations"
+
+    def _verified(self, here: Reduced, mean: Array) -> tuple[Reduced, str | None]:
+        self.kinked = not here.is_stationary
+        if self.kinked:
+            # At a kink, one side's gradient and curvature say nothing of the minimum.
+            here = Reduced(here.linearization, here.point)
+            here.gradient, here.hessian = mean, _curvature(here, close=True)
+        return here, verify(self.equilibrium, here.point, here)[1]
+
+
+def _gauss_newton(here: Reduced) -> Array:
+    hessian = here.hessian if here.gauss_newton is None else here.gauss_newton
+    return np.asarray(hessian + 1e-10 * max(1.0, np.abs(hessian).max()) * np.eye(len(hessian)))
+
+
+def _curvature(here: Reduced, *, close: bool) -> Array:
+    """Over many kinks the Gauss-Newton Hessian is the better guide, and between two the exact."""
+    outline = _gauss_newton(here)
+    exact = close and np.linalg.eigvalsh(here.hessian - 0.1 * outline)[0] > 0
+    return here.hessian if exact else outline
+
+
+def _mixture(gram: Array, errors: Array) -> Array:
+    """The weights that minimise w'Gw / 2 + w'errors, by shifting weight within pairs."""
+    weights = np.eye(len(errors))[np.argmin(np.diag(gram) / 2 + errors)]
+    for _ in range(2000):
+        slope = gram @ weights + errors
+        giver, taker = int(np.where(weights > 0, slope, -np.inf).argmax()), int(slope.argmin())
+        if slope[giver] - slope[taker] <= 1e-3 * (weights @ slope):
+            break
+        bend = gram[giver, giver] + gram[taker, taker] - 2 * gram[giver, taker]
+        shift = min(weights[giver], (slope[giver] - slope[taker]) / max(bend, 1e-300))
+        weights[[giver, taker]] += -shift, shift
+    return np.asarray(weights)

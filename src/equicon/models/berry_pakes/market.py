@@ -1,0 +1,77 @@
+"""One market, with its products in order of price, as the cut-offs (15) need them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from equicon.program import Array
+
+#: Prices this close, relative to their size, are tied.
+TIED = 1e-9
+# Between tied products (15) divides by zero. This relative gap stands in, so that the one draw that
+# is indifferent between them is split by price sensitivity. It changes no other draw's choice.
+_TIE_BREAK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Arrays over goods have the outside good first, and then the products from the cheapest.
+
+    `theta`, wherever it appears, is the horizontal tastes followed by the standard deviation of
+    log price sensitivity.
+    """
+
+    #: Each product's row in the table.
+    rows: Array
+    prices: Array
+    shares: Array
+    #: By good and taste: the characteristic that the taste is for.
+    terms: Array
+    #: By draw and taste: the node or demographic that the taste multiplies.
+    traits: Array
+    weights: Array
+
+    @staticmethod
+    def of(
+        rows: Array, prices: Array, shares: Array, terms: Array, traits: Array, weights: Array
+    ) -> Market:
+        """The market of some rows of a table's `prices`, `shares` and `terms`."""
+        rows = rows[np.argsort(prices[rows], kind="stable")]
+        return Market(
+            rows,
+            np.r_[0.0, prices[rows]],
+            np.r_[weights.sum() - shares[rows].sum(), shares[rows]],
+            np.vstack([np.zeros(terms.shape[1]), terms[rows]]),
+            traits,
+            weights,
+        )
+
+    def __len__(self) -> int:
+        return len(self.prices)
+
+    @cached_property
+    def gaps(self) -> Array:
+        """The denominators of (15): at [j, k], how much dearer good k is than good j."""
+        gaps = self.prices - self.prices[:, None]
+        places = np.arange(len(self))
+        steps = np.where(places == places[:, None], 1, places - places[:, None])
+        tied = np.abs(gaps) <= TIED * self.prices
+        return np.where(tied, _TIE_BREAK * steps * np.maximum(self.prices, self.prices[1]), gaps)
+
+    @cached_property
+    def closest(self) -> float:
+        """The smallest gap between two prices, relative to the dearer."""
+        return float((np.diagonal(self.gaps, 1) / self.prices[1:]).min())
+
+    def deviations(self, theta: Array) -> Array:
+        """By draw and good: what the horizontal tastes add to mean utility."""
+        return np.asarray((self.traits * theta[:-1]) @ self.terms.T)
+
+    def spread(self, least: float) -> Market:
+        """The market with prices raised until each exceeds the last by a share of `least`."""
+        ladder = np.log1p(least) * np.arange(len(self) - 1)
+        logs = np.maximum.accumulate(np.log(self.prices[1:]) - ladder) + ladder
+        return replace(self, prices=np.r_[0.0, np.exp(logs)])

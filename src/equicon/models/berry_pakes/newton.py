@@ -1,0 +1,156 @@
+"""The exact inversion of the shares, by damped Newton steps.
+
+The shares are the gradient of consumer surplus, which is convex in δ. So the δ that fits them
+maximises `observed @ δ − surplus(δ)`, and every step can be held to raising that.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple, Protocol, Self, TypeVar
+
+import numpy as np
+from scipy.special import ndtri
+
+from equicon.models.berry_pakes.envelope import Envelope
+from equicon.models.berry_pakes.market import Market
+from equicon.program import Array
+
+#: The error in log shares at which an inversion stops, if rounding does not stop it first.
+TOLERANCE = 1e-12
+# Nearly equal prices make a share a staircase in δ. Spreading them by these relative gaps, one
+# after the other, leads Newton's method to the right stair.
+_SPREADS = (1e-2, 1e-3, 1e-4, 1e-5)
+
+
+class Demand(Protocol):
+    """A market's demand at some mean utilities, with or without logit errors."""
+
+    market: Market
+    delta: Array
+
+    @property
+    def shares(self) -> Array: ...
+    @property
+    def surplus(self) -> float: ...
+    @property
+    def in_delta(self) -> Array: ...
+    def at(self, delta: Array) -> Self: ...
+    def revived(self) -> Self: ...
+
+
+D = TypeVar("D", bound=Demand)
+
+
+class Inverted(NamedTuple):
+    """Where an inversion ended."""
+
+    delta: Array
+    shares: Array
+    iterations: int
+    converged: bool
+
+
+def vertical(market: Market, sigma: float) -> Array:
+    """The δ of the purely vertical model, whose cut-offs are quantiles of α."""
+    dearer = np.cumsum(market.shares[::-1])[::-1][1:] / market.weights.sum()
+    rises = np.exp(sigma * ndtri(dearer)) * np.diagonal(market.gaps, 1)
+    return np.asarray(np.r_[0.0, np.cumsum(rises)])
+
+
+def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted:
+    """The mean utilities that give the observed shares, from `guess` or the vertical model's."""
+    deviations, sigma, iterations = market.deviations(theta), float(theta[-1]), 0
+    unit = utility_unit(market, theta)
+    start = vertical(market, sigma)
+    if guess is not None and theta[:-1].any():
+        here = Envelope(market, guess, theta, deviations)
+        # A guess that misplaces most buyers is further from the answer than no guess.
+        if _misplaced(here) < 1:
+            found = climb(here, unit, 40 if market.closest > _SPREADS[-1] else 15)
+            if found.converged:
+                return found
+            iterations, start = found.iterations, found.delta
+    if not iterations and (market.closest > _SPREADS[-1] or not theta[:-1].any()):
+        found = climb(Envelope(market, start, theta, deviations), unit, 40)
+        if found.converged:
+            return found
+        iterations, start = found.iterations, found.delta
+    stages = [*(market.spread(least) for least in _SPREADS if least > market.closest), market]
+    start = start + vertical(stages[0], sigma) - vertical(market, sigma)
+    for stage, following in pairwise(stages):
+        found = climb(Envelope(stage, start, theta, deviations), unit, 60, misplaced=1e-3)
+        iterations += found.iterations
+        start = _repriced(Envelope(stage, found.delta, theta, deviations), following, unit)
+    found = climb(Envelope(market, start, theta, deviations), unit, 300)
+    return found._replace(iterations=iterations + found.iterations)
+
+
+def utility_unit(market: Market, theta: Array) -> float:
+    """The typical size of a utility."""
+    spread = np.abs(theta[:-1] * market.traits).mean(axis=0) @ np.abs(market.terms).mean(axis=0)
+    return float(vertical(market, theta[-1])[1:].mean() + spread)
+
+
+def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
+    """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
+    observed = here.market.shares[1:]
+    damping, best, least = 30.0, here, np.inf
+    for iteration in range(most):
+        here = here.revived()
+        short = observed - here.shares[1:]
+        error = float(np.abs(short / observed).max())
+        if not np.isfinite(error):
+            break
+        if error < TOLERANCE or _misplaced(here) < misplaced:
+            return Inverted(here.delta, here.shares, iteration, True)
+        slopes = here.in_delta[1:, 1:]
+        rounding = np.abs(slopes) @ np.spacing(np.abs(here.delta[1:]) + unit)
+        if error < 1e-3 and (np.abs(short) <= TOLERANCE * observed + rounding).all():
+            stalled = error > least / 2
+            best, least = (here, error) if error < least else (best, least)
+            if stalled:
+                return Inverted(best.delta, best.shares, iteration, True)
+        # The damping vanishes with the errors, so that the last steps are Newton's own.
+        ridge = damping * (np.abs(short) + np.abs(short).mean()) / 2 + 1e-12 * observed
+        step = np.linalg.solve(slopes + np.diag(ridge / unit), short)
+        here, length = _line_search(here, np.r_[0.0, step])
+        damping = max(damping / 4, 1e-2) if length == 1 else min(damping / max(length, 0.5), 1e4)
+    return Inverted(here.delta, here.shares, most, False)
+
+
+def _misplaced(demand: Demand) -> float:
+    observed = demand.market.shares[1:]
+    return float(np.abs(demand.shares[1:] - observed).sum() / observed.sum())
+
+
+def _line_search(here: D, step: Array) -> tuple[D, float]:
+    """A point along a step at which the concave objective has risen, and its slope has fallen."""
+    observed = here.market.shares
+    first = float((observed - here.shares) @ step)
+    length, rising, falling = 1.0, (0.0, 0.0, first), (1.0, 0.0, -first)
+    for trial in range(30):
+        there = here.at(here.delta + length * step)
+        slope = float((observed - there.shares) @ step)
+        if slope >= 0 and (length == 1 or slope < 0.8 * first or trial > 8):
+            break
+        gain = length * (first + slope) / 2
+        if length * first > 1e-12 * here.surplus:
+            gain = length * float(observed @ step) - (there.surplus - here.surplus)
+        if first <= 0 or (gain > 0.01 * length * first and (abs(slope) < 0.8 * first or trial > 8)):
+            break
+        found = length, gain, slope
+        rising, falling = (found, falling) if slope > 0 else (rising, found)
+        # The two tangents meet at the kink, if there is only one.
+        width = falling[0] - rising[0]
+        meeting = ((falling[1] - rising[1]) / width - falling[2]) / (rising[2] - falling[2])
+        length = rising[0] + width * min(max(meeting, 0.02), 0.9)
+    return there, length
+
+
+def _repriced(here: Envelope, market: Market, unit: float) -> Array:
+    """The δ that, to first order, gives the same shares at another market's prices."""
+    change = np.cumsum(np.diagonal(market.gaps, 1) - np.diagonal(here.market.gaps, 1))
+    change = np.r_[0.0, change]
+    slopes = here.in_delta[1:, 1:] + np.diag(1e-3 * market.shares[1:] / unit)
+    return np.asarray(here.delta - np.r_[0.0, np.linalg.solve(slopes, here.in_prices[1:] @ change)])

@@ -1,0 +1,130 @@
+"""The paper's two designs: random markets (section 5.1), and a growing one (section 5.4)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.fields import from_table
+from equicon.data.settings import at_least
+from equicon.errors import InputError
+from equicon.estimation.model import Simulated
+from equicon.models.berry_pakes.envelope import Envelope
+from equicon.models.berry_pakes.market import Market
+from equicon.models.demand.simulation import true_values
+from equicon.program import Array
+
+if TYPE_CHECKING:
+    from equicon.models.berry_pakes.model import BerryPakes
+
+_TRUTH = {"constant": 2.0, "x": 1.0, "sigma[x]": 1.0, "sigma[prices]": 1.0}
+# For each year of section 5.4: the number of products, and the least and the most megahertz / 10.
+_YEARS = ((75, 2.5, 13.3), (100, 2.5, 20.0), (125, 3.3, 24.0))
+
+
+@dataclass(frozen=True)
+class Design:
+    """The `[simulation]` table. The design "computers" has its own sizes and range of ξ."""
+
+    design: Literal["random", "computers"] = "random"
+    markets: int = 20
+    min_products: int = 2
+    max_products: int = 10
+    xi_range: float = 0.5
+    least_share: float = 1e-7
+    #: Random draws of the horizontal tastes that make the shares. By default, the model's own.
+    consumers: int | None = None
+    seed: int = 0
+    truth: Mapping[str, float] = field(default_factory=dict)
+
+
+def simulate(model: BerryPakes, table: Mapping[str, Any]) -> Simulated:
+    """Products whose prices are convex in δ, with their exact shares at the true parameters."""
+    design = from_table(Design, table, "simulation")
+    _check(design, table)
+    random, given = np.random.default_rng(design.seed), {**_TRUTH, **model.fixed, **design.truth}
+    draw = _computers if design.design == "computers" else _random_markets
+    with np.errstate(all="ignore"):
+        frame = pd.concat(draw(design, given["constant"], given["x"], random), ignore_index=True)
+    if frame.empty or not (np.isfinite(frame["prices"]) & (frame["prices"] > 0)).all():
+        raise InputError("[simulation.truth] gives no usable prices. Moderate 'constant' and 'x'.")
+    frame["shares"] = 0.1 / frame.groupby("market_ids")["x"].transform("size")
+    exact = {"inversion": "newton", "logit_scale": None}
+    settings = {"start": {}, "bounds": {}, "fixed": _without_scale(model.fixed)}
+    xi = frame.pop("xi").to_numpy()
+    blank = model.replace(simulation=None, columns={}, products=frame, **exact, **settings)
+    truth = true_values(blank, design.truth, _TRUTH)
+    theta = np.array([truth[parameter.name] for parameter in blank.nonlinear_parameters])
+    if not theta[-1] > 0:
+        raise InputError("[simulation.truth]: the sigma of price must be positive.")
+    delta = blank.linear_terms.matrix @ [truth[name] for name in blank.linear_terms.names] + xi
+    shares = np.zeros(len(frame))
+    for market in blank.markets:
+        if design.consumers is not None:
+            traits = random.standard_normal((design.consumers, len(theta) - 1))
+            market = replace(market, traits=traits, weights=np.full(len(traits), 1 / len(traits)))
+        # Leaving a product out can only add to the others' shares, so twice is enough.
+        for _ in range(2):
+            found = Envelope(market, np.r_[0.0, delta[market.rows]], theta).shares[1:]
+            shares[market.rows] = found
+            columns = blank.prices, shares, blank.taste_terms, market.traits, market.weights
+            market = Market.of(market.rows[found >= design.least_share], *columns)
+            if len(market) == 1:
+                raise InputError("[simulation]: a market sells nothing. Raise the true 'constant'.")
+    products = frame.assign(shares=shares)[shares >= design.least_share].reset_index(drop=True)
+    products.attrs["left_out"] = len(frame) - len(products)
+    return Simulated({"products": products}, truth)
+
+
+def _check(design: Design, table: Mapping[str, Any]) -> None:
+    limits = {"markets": 1, "min_products": 1, "max_products": design.min_products, "seed": 0}
+    for name, least in (limits | ({} if design.consumers is None else {"consumers": 1})).items():
+        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    if not 0 <= design.xi_range < np.inf:
+        raise InputError("'simulation.xi_range' must be a number that is not negative.")
+    if not 1e-12 <= design.least_share < 1:
+        raise InputError("'simulation.least_share' must lie between 1e-12 and 1.")
+    unused = [
+        key for key in ("markets", "min_products", "max_products", "xi_range") if key in table
+    ]
+    if design.design == "computers" and unused:
+        raise InputError(f"The design \"computers\" fixes 'simulation.{unused[0]}'. Leave it out.")
+
+
+def _without_scale(values: Mapping[str, float]) -> dict[str, float]:
+    return {name: value for name, value in values.items() if name != "logit_scale"}
+
+
+def _random_markets(
+    design: Design, constant: float, slope: float, random: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """Section 5.1, with the instruments of section 5.3.1 and two more."""
+    for market in range(design.markets):
+        size = int(random.integers(design.min_products, design.max_products + 1))
+        x = 2 * random.random(size) + 0.5 * random.random()
+        xi = random.uniform(-design.xi_range, design.xi_range, size)
+        distances = np.abs(x[:, None] - x) + np.diag(np.full(size, 2.0))
+        instruments = [x**2, x.mean(), distances.min(axis=1), x * x.mean(), size]
+        yield _frame(market, x, xi, np.exp(constant + slope * x + xi) / 20, instruments)
+
+
+def _computers(
+    design: Design, constant: float, slope: float, random: np.random.Generator
+) -> Iterator[pd.DataFrame]:
+    """Section 5.4. The range of ξ is cut on both sides where δ, and so (40), would be negative."""
+    for year, (size, least, most) in enumerate(_YEARS):
+        x = random.uniform(least, most, size)
+        xi = np.minimum(most - least, constant + slope * x) * random.uniform(-1, 1, size)
+        prices = 0.7**year * (constant + slope * x + xi) ** 1.1
+        instruments = [(year == later) * z for later in (1, 2) for z in (1.0, x)]
+        yield _frame(year, x, xi, prices, instruments)
+
+
+def _frame(market: int, x: Array, xi: Array, prices: Array, instruments: list[Any]) -> pd.DataFrame:
+    columns = {"market_ids": market + 1, "product_ids": np.arange(len(x)) + 1, "shares": 0.0}
+    excluded = {f"demand_instruments{at}": z for at, z in enumerate(instruments)}
+    return pd.DataFrame({**columns, "prices": prices, "x": x, **excluded, "xi": xi})
