@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import erfc, exp, lgamma, log
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -120,14 +121,12 @@ class Gmm:
         The part of the moments that the parameters could remove is taken out first. That changes
         nothing after an efficient step, and makes the test valid after a first one.
         """
-        from scipy.special import chdtrc
-
         freedom = self.size - slopes.shape[1]
         if weights is None or freedom < 1:
             return {}
         moments, slopes = weights @ self.basis.T @ residuals, weights @ slopes
         statistic = float(((moments - slopes @ scaled_inverse(slopes) @ moments) ** 2).sum())
-        p_value = float(chdtrc(freedom, statistic))
+        p_value = chi_squared_tail(statistic, freedom)
         return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 
     def _independent(self, design: Design, what: str) -> Array:
@@ -138,3 +137,11 @@ class Gmm:
             fault = f"is collinear with {', '.join(others)}" if others else "is zero in every row"
             raise InputError(f"The {what} '{design.names[at]}' {fault}. Leave it out.")
         return matrix
+
+
+def chi_squared_tail(statistic: float, freedom: int) -> float:
+    """The p-value, by the finite series. Importing SciPy's takes as long as a small estimation."""
+    half = max(statistic / 2, 1e-300)
+    powers = (freedom / 2 - 1 - at for at in range(freedom // 2))
+    series = sum(exp(power * log(half) - half - lgamma(power + 1)) for power in powers)
+    return min(1.0, series + (erfc(half**0.5) if freedom % 2 else 0.0))

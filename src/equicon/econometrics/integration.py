@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from itertools import count, islice, product
 from math import ceil, log
+from statistics import NormalDist
 
 import numpy as np
 
@@ -28,8 +29,6 @@ def halton(draws: int, dimensions: int, seed: int) -> tuple[Array, Array]:
 
     SciPy has these too, but importing `scipy.stats` takes longer than most estimations do.
     """
-    from scipy.special import ndtri
-
     random = np.random.default_rng(seed)
     primes = (n for n in count(2) if all(n % divisor for divisor in range(2, n)))
     uniform = np.zeros((draws, dimensions))
@@ -38,7 +37,8 @@ def halton(draws: int, dimensions: int, seed: int) -> tuple[Array, Array]:
         for place in range(1, ceil(36 / log(base))):
             rest, digit = np.divmod(rest, base)
             uniform[:, at] += random.permutation(base)[digit] * float(base) ** -place
-    return np.full(draws, 1 / draws), ndtri(np.clip(uniform, 1e-15, 1 - 1e-15))
+    normal = np.vectorize(NormalDist().inv_cdf, otypes=[float])
+    return np.full(draws, 1 / draws), normal(np.clip(uniform, 1e-15, 1 - 1e-15))
 
 
 def importance_sample(nodes: Array, propensity: Array, draws: int) -> tuple[Array, Array]:

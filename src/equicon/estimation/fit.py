@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.data.output import new_folder, plain
+from equicon.errors import InputError
 from equicon.estimation import display
 from equicon.estimation.analysis import Analysis, run_analysis
 from equicon.program import Array, System
@@ -89,6 +90,24 @@ class Fit:
         """The last program, and the point that solves it."""
         system = System(self.model.program(self.state))
         return system, system.start(self.values)
+
+    @cached_property
+    def multipliers(self) -> dict[str, Array]:
+        """Each block's Lagrange multipliers λ, in the shape of its unknown.
+
+        If an equation became `left - right == ε`, the objective would change by -λ ε.
+        """
+        from equicon.solvers import Equilibrium
+
+        system, x = self.solved
+        if not self.converged or system.program.restrictions:
+            raise InputError("Multipliers need a converged fit of a program with no `require`.")
+        point = system.point(x)
+        slope, level = system.gradient(point), system.objective(point)
+        # A sum of squares may have been solved in other units than it is reported in.
+        slope = slope * (self.objective / level if system.program.residuals and level else 1.0)
+        found = Equilibrium(system).linearize(point).solve_transposed(-slope[None])[0]
+        return {b.name: found[b.rows].reshape(b.unknown.shape) for b in system.blocks}
 
     def analyze(self, what: str, /, **options: Any) -> Analysis:
         """Run one of the model's analyses."""

@@ -1,0 +1,72 @@
+"""The chain rule on random expressions, over plain, nested and aliased index sets."""
+
+import numpy as np
+import pytest
+from support import assert_derivatives_match_finite_differences
+
+from equicon.program import (
+    Index,
+    Parameter,
+    Program,
+    data,
+    factored,
+    full,
+    logaddexp,
+    logsumexp,
+    polynomials,
+    tanh,
+)
+
+
+def random_program(random):
+    program, market, consumer = Program(), Index("market", 3), Index("consumer", 2)
+    other, node = consumer.alias("other"), Index("node", 4)
+    product = Index("product", 6, within=market, groups=[2, 0, 0, 1, 0, 2])
+    shapes = [(), (market,), (consumer,), (market, consumer), (product,), (product, consumer)]
+    theta = program.parameter(Parameter("theta", 0.4))
+
+    def numbers(over):
+        return data(random.uniform(0.5, 1.5, [len(index) for index in over]), over)
+
+    leaves = [theta, *(program.define(f"y{k}", theta * numbers(o)) for k, o in enumerate(shapes))]
+
+    def pick(options):
+        return options[random.integers(len(options))]
+
+    def grow(depth):
+        if not depth:
+            return pick([*leaves, numbers(pick(shapes))])
+        a, b, index = (
+            grow(depth - 1),
+            grow(random.integers(depth)),
+            pick([market, consumer, product]),
+        )
+        spread = a + full(0.0, index)
+        over_consumers = leaves[4].at(consumer, other) * numbers((consumer, other))
+        return pick(
+            [
+                lambda: a + b,
+                lambda: a * b,
+                lambda: (a - b) ** 2 / 4,
+                lambda: tanh(a),
+                lambda: logaddexp(a, b),
+                lambda: (spread * b).mean(index),
+                lambda: logsumexp(spread, index),
+                lambda: a * over_consumers.sum(other),
+                lambda: a + leaves[4].previous(market) * b,
+                lambda: (polynomials(tanh(a), np.eye(4), node) * numbers((node,))).sum(node),
+            ]
+        )()
+
+    program.minimize((program.define("z", grow(3) * theta) * grow(2)).mean())
+    return program
+
+
+@pytest.mark.parametrize("factors_from", [0, 10**9], ids=["factored", "multiplied out"])
+def test_derivatives_match_finite_differences(factors_from, monkeypatch):
+    monkeypatch.setattr(factored, "_SMALL", factors_from)
+    monkeypatch.setattr(factored, "_order", factored._order.__wrapped__)
+    for seed in range(25):
+        assert_derivatives_match_finite_differences(
+            random_program(np.random.default_rng(seed)), seed
+        )
