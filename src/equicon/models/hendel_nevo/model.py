@@ -13,15 +13,18 @@ import pandas as pd
 from equicon.data.settings import at_least, fraction
 from equicon.data.tables import Source
 from equicon.errors import EquilibriumError, InputError
+from equicon.estimation.analysis import Analyses
 from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model, Simulated
 from equicon.estimation.parameters import by_name
 from equicon.estimation.run import Estimate, Run
+from equicon.models.hendel_nevo.algebraic import algebraic_equations
 from equicon.models.hendel_nevo.brands import BrandChoice
 from equicon.models.hendel_nevo.dynamics import Dynamics
 from equicon.models.hendel_nevo.equations import equations
 from equicon.models.hendel_nevo.inference import finer_shift, murphy_topel, third_step_covariance
 from equicon.models.hendel_nevo.paper import policy_iteration
+from equicon.models.hendel_nevo.preparation import prepare
 from equicon.models.hendel_nevo.scanner import TREATMENTS, Scanner, read_scanner
 from equicon.models.hendel_nevo.simulation import simulate
 from equicon.models.hendel_nevo.week import SIZE_EFFECTS, Grid, fitting_steps
@@ -84,6 +87,8 @@ class HendelNevo(Model):
     shock_nodes: int = 5
     inventory_degree: int = 8
     price_degree: int = 2
+
+    prepare = staticmethod(prepare)
 
     @cached_property
     def scanner(self) -> Scanner:
@@ -179,6 +184,14 @@ class HendelNevo(Model):
 
     def program(self, state: Mapping[str, Array] | None = None) -> Program:
         return equations(self)
+
+    def algebraic_program(self, state: Mapping[str, Array] | None = None) -> Program:
+        return algebraic_equations(self)
+
+    def analyses(self) -> Analyses:
+        from equicon.models.hendel_nevo.analyses import ANALYSES
+
+        return ANALYSES
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
         """Households are drawn with replacement within their type. Prices stay as they are."""

@@ -16,6 +16,7 @@ from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
 from equicon.models.hendel_nevo.paths import draw_path
+from equicon.models.hendel_nevo.scanner import Scanner
 from equicon.models.hendel_nevo.week import Plan
 from equicon.program import Array
 
@@ -77,7 +78,8 @@ def simulate(model: HendelNevo, table: Mapping[str, Any]) -> Simulated:
 
     given = by_name(design.truth, blank.parameter_names, "simulation.truth")
     truth = {name: given.get(name, _BRAND_CHOICE.get(name, 0.0)) for name in brands.names}
-    utility = brands.terms() @ np.array(list(truth.values())) + _tastes(blank, design, random)
+    utility = brands.terms() @ np.array(list(truth.values()))
+    utility += _tastes(scanner, design, model.consideration_sets, random)
     dynamics = blank.dynamics_at(brands.within_sizes(utility)[1])
     choice = np.zeros(len(panel), int)
     for kind, names in enumerate(blank.dynamic_names):
@@ -116,22 +118,26 @@ def _checked(design: Design) -> Design:
 
 
 def _usual(kind: int, volumes: Array, inclusive: Array) -> list[float]:
-    """Larger families use more and store more cheaply, and all buy about once a month."""
+    """Larger families use more and store more cheaply. Every second size sells well."""
     family, suburban = kind % 3, kind // 3 % 2
-    consumption = 1.0 + 0.25 * family
-    storage = 0.25 - 0.03 * family - 0.05 * suburban
-    effects = -2.2 - (3.2 + 0.3 * family) * volumes - np.log(len(volumes) / 4) - inclusive
+    consumption = 2.5 + 0.4 * family
+    storage = 0.4 - 0.05 * family - 0.1 * suburban
+    popular = np.where(np.arange(len(volumes)) % 2, 0.5, -0.8) - np.log(len(volumes) / 4)
+    effects = popular - 2.8 - 7.8 * volumes - inclusive
     return [round(float(v), 2) for v in (consumption, storage, 0.6 * storage, *effects)]
 
 
-def _tastes(model: HendelNevo, design: Design, random: np.random.Generator) -> Array:
-    """Each offer's brand effects, which have a mean of zero over brands."""
-    scanner = model.scanner
-    liking = design.loyalty * random.standard_normal((design.households, design.brands))
-    liking -= liking.mean(axis=1, keepdims=True)
+def _tastes(scanner: Scanner, design: Design, sets: bool, random: np.random.Generator) -> Array:
+    """Each offer's brand effects. With `sets`, a household considers only two or three brands."""
+    shape = design.households, design.brands
+    liking = design.loyalty * random.standard_normal(shape)
+    considered = random.random(shape).argsort(axis=1) < random.integers(2, 4, (shape[0], 1))
+    considered |= not sets
+    # The estimator gives a household's effects a mean of zero, so the truth has that mean too.
+    liking -= liking.mean(axis=1, keepdims=True, where=considered)
     owner, brand = scanner.households.codes[scanner.visit], scanner.brands.codes
     quality = np.linspace(0.8, -0.8, design.brands)[brand] * scanner.volumes[scanner.sizes.codes]
-    return np.asarray(quality + liking[owner, brand])
+    return np.asarray(quality + np.where(considered, liking, -np.inf)[owner, brand])
 
 
 def _products(design: Design, random: np.random.Generator) -> pd.DataFrame:
@@ -140,7 +146,7 @@ def _products(design: Design, random: np.random.Generator) -> pd.DataFrame:
     sale = np.empty(shape, bool)
     sale[0] = random.random(shape[1:]) < 0.15
     for week in range(1, design.periods):
-        sale[week] = random.random(shape[1:]) < np.where(sale[week - 1], 0.45, 0.1)
+        sale[week] = random.random(shape[1:]) < np.where(sale[week - 1], 0.25, 0.13)
     on_sale, ounces = sale.ravel(), 32 * (size + 1)
     level = np.linspace(0.15, -0.15, design.brands)[brand]
     level += 0.03 * random.standard_normal(shape[1:])[store, brand, size]

@@ -1,0 +1,248 @@
+"""What `Fit.analyze` offers: the paper's Tables 4, 5, 7 and 8, its Figure 1, and margins."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Literal, cast
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from equicon.data.settings import at_least
+from equicon.errors import InputError
+from equicon.estimation.analysis import Analyses, Analysis, Plot
+from equicon.estimation.fit import Fit
+from equicon.models.hendel_nevo.beliefs import Autoregression
+from equicon.models.hendel_nevo.history import History
+from equicon.models.hendel_nevo.model import HendelNevo
+from equicon.models.hendel_nevo.paths import Path, draw_path
+from equicon.models.hendel_nevo.responses import NO_PURCHASE, Responses
+from equicon.program import Array
+
+# Several analyses need the long-run elasticities, which take a solve for each product.
+_RESPONSES: WeakKeyDictionary[Fit, Responses] = WeakKeyDictionary()
+_HORIZONS = {
+    "long-run": "The price changes in every week, and beliefs and behaviour are solved again.",
+    "short-run": "The price changes in one week, and purchases are those of that week.",
+    "static": "From a logit over all brands, sizes and no purchase, which ignores inventory.",
+}
+
+
+def size_shares(fit: Fit) -> Analysis:
+    """Observed and predicted shares of visits that end in each size, or in no purchase."""
+    responses, scanner = _responses(fit), _model(fit).scanner
+    made = scanner.choice[:, None] == np.arange(len(scanner.volumes) + 1)
+    groups = {"": responses.counted}
+    if len(scanner.types.labels) > 1:
+        for kind, label in enumerate(scanner.types.labels):
+            groups[f"[{label}]"] = responses.counted & (scanner.visit_types == kind)
+    columns = {
+        name + group: values[visits].mean(axis=0)
+        for group, visits in groups.items()
+        for name, values in (("observed", made), ("predicted", responses.chances))
+    }
+    table = pd.DataFrame(columns, pd.Index([NO_PURCHASE, *_sizes(fit)], name="size"))
+    note = "Predictions use the prices and visits, but not the purchases. Brackets name a type."
+    plot = Plot(("observed", "predicted"), kind="bar", y_label="share of visits")
+    return Analysis("Shares of sizes", table, (note,), plot)
+
+
+def durations(fit: Fit, longest: int = 20, draws: int = 10, seed: int = 0) -> Analysis:
+    """The distribution of weeks between purchases, in the data and in two models (Figure 1)."""
+    at_least(longest, 2, "'longest'")
+    gaps: dict[str, list[Array]] = {"observed": [], "dynamic": [], "constant chance": []}
+    for data in _model(fit).dynamics.likelihoods:
+        gaps["observed"].append(_gaps(data.history, data.choice > 0))
+    for kind, history, path, random in _paths(fit, draws, seed):
+        rate = (_model(fit).dynamics.likelihoods[kind].choice[history.counted] > 0).mean()
+        gaps["dynamic"].append(_gaps(history, path.choice > 0))
+        gaps["constant chance"].append(_gaps(history, random.random(len(history.age)) < rate))
+    weeks = {name: pd.Series(np.concatenate(parts)) for name, parts in gaps.items()}
+    shares = {name: w.clip(upper=longest).value_counts(normalize=True) for name, w in weeks.items()}
+    table = pd.DataFrame(shares).reindex(pd.RangeIndex(1, longest + 1, name="weeks")).fillna(0.0)
+    medians = ", ".join(f"{name} {own.median():g}" for name, own in weeks.items())
+    notes = (
+        f"The last row is {longest} weeks or more. Medians: {medians}.",
+        "'constant chance' buys at each visit with its type's mean chance.",
+    )
+    return Analysis("Weeks between purchases", table, notes, Plot(tuple(gaps), y_label="share"))
+
+
+def inventory(fit: Fit, draws: int = 10, seed: int = 0) -> Analysis:
+    """Implied inventory and weekly consumption by type, in the units of `sizes`."""
+    model = _model(fit)
+    scanner, unit, rows = model.scanner, model.scanner.sizes.labels[-1], []
+    paths = list(_paths(fit, draws, seed))
+    for kind, data in enumerate(model.dynamics.likelihoods):
+        later = data.history.age >= model.burn_in
+        own = [path for at, _, path, _ in paths if at == kind]
+        opening = np.concatenate([path.opening[later] for path in own])
+        used = np.concatenate([path.consumption[later] for path in own])
+        row = {}
+        for name, values in (("inventory", unit * opening), ("consumption", unit * used)):
+            low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
+            row |= {f"{name} mean": values.mean(), f"{name} 10%": low}
+            row |= {f"{name} median": median, f"{name} 90%": high}
+        volume = np.append(0.0, scanner.volumes)[data.choice] + data.further / data.grid.steps
+        row["observed purchases"] = unit * volume[later].mean()
+        rows.append(row | {"share at capacity": (opening >= data.grid.inventory[-1]).mean()})
+    notes = (
+        "Simulated at the data's prices and visits. Inventory is that at the start of a week.",
+        "'observed purchases' is the mean volume bought in a week, further packs included.",
+    )
+    table = pd.DataFrame(rows, pd.Index(_types(fit), name="type"))
+    return Analysis("Implied inventory and consumption", table, notes)
+
+
+def brand_choice(fit: Fit, household_effects: bool = False) -> Analysis:
+    """The logit of brand given size, with its fixed effects (Table 4)."""
+    brands = _model(fit).brands
+    names = np.array([*brands.free, *brands.effects[0]], object)
+    terms = np.arange(len(names)) < len(brands.free)
+    own = np.array(["household" in name.partition("[")[0] for name in names], bool) & ~terms
+    shown = np.flatnonzero(~own | household_effects)
+    variances = [brands.logit.covariance_times(np.eye(1, len(names), at)[0])[at] for at in shown]
+    table = pd.DataFrame(
+        {"estimate": brands.logit.coefficients[shown], "std_error": np.sqrt(np.abs(variances))},
+        pd.Index(names[shown], name="parameter"),
+    )
+    notes = [f"Log-likelihood {brands.logit.log_likelihood:.2f}."]
+    if len(shown) < len(names):
+        notes.append(f"Set household_effects=true to list {own.sum():,} household effects too.")
+    return Analysis("Brand choice given size", table, tuple(notes))
+
+
+def price_process(fit: Fit, extra_lags: int = 0) -> Analysis:
+    """The autoregression of the inclusive values, and a test of further lags (Table 5)."""
+    at_least(extra_lags, 0, "'extra_lags'")
+    dynamics, sizes, parts = _model(fit).dynamics, _sizes(fit), {}
+    weeks = np.unique(dynamics.scanner.periods, return_inverse=True)[1]
+    terms = ["constant", *(f"lag[{size}]" for size in sizes)]
+    terms += [f"extra_lags[{size}]" for size in sizes] if extra_lags else []
+    for kind, label in enumerate(["all"] if dynamics.pooled else _types(fit)):
+        visits = dynamics.explained(kind, 1 + extra_lags)
+        if len(visits) <= len(terms):
+            raise InputError(f"Type {label} has too few visits for that. Lower 'extra_lags'.")
+        regression = Autoregression(dynamics.seen, visits, extra_lags)
+        errors = np.linalg.norm(regression.influence(weeks), axis=0)
+        for at, size in enumerate(sizes):
+            columns = {"estimate": regression.process[:, at], "std_error": errors[:, at]}
+            parts[label, size] = pd.DataFrame(columns, [*terms, "shock_sd"])
+    notes = ["Standard errors are clustered by week, and take the first step as known."]
+    if extra_lags:
+        notes.append("Further lags only test the process. Beliefs use one, as in the paper.")
+    table = pd.concat(parts, names=["type", "size", "term"])
+    return Analysis("The process of the inclusive values", table, tuple(notes))
+
+
+def inclusive_values(fit: Fit) -> Analysis:
+    """The inclusive value of each size at each visit, equation (5)."""
+    model = _model(fit)
+    households = pd.Index(model.scanner.households.labels)[model.scanner.households.codes]
+    visits = pd.MultiIndex.from_arrays(
+        [households, pd.Index(model.scanner.periods)], names=["household_ids", "period_ids"]
+    )
+    table = pd.DataFrame(model.dynamics.inclusive, visits, _sizes(fit)).replace(-np.inf, np.nan)
+    return Analysis("Inclusive values", table, ("A gap is a size that was not on offer.",))
+
+
+def elasticities(
+    fit: Fit, horizon: Literal["long-run", "short-run", "static"] = "long-run"
+) -> Analysis:
+    """Own, cross and no-purchase price elasticities, by brand and size (Table 7)."""
+    table = getattr(_responses(fit), horizon.replace("-", "_")).copy()
+    note = "The percent change in the row's purchases when the column's price rises by 1%."
+    return Analysis(f"{horizon.capitalize()} elasticities", table, (note, _HORIZONS[horizon]))
+
+
+def static_bias(fit: Fit) -> Analysis:
+    """A static logit's elasticities divided by the long-run ones (Table 8)."""
+    responses, brands = _responses(fit), _model(fit).brands
+    table = responses.static / responses.long_run
+    price = brands.names[0]
+    static, first = (brands.named(x)[price] for x in (responses.static_logit[0], brands.logit))
+    notes = (
+        "Rows are purchases and columns prices. Above 1, the static logit overstates the response.",
+        f"'{price}' is {static:.4g} in the static logit, and {first:.4g} given size.",
+        "The summary divides mean elasticities, with products weighted by their purchases.",
+    )
+    ratios = responses.means(responses.static) / responses.means(responses.long_run)
+    summary = pd.DataFrame({"estimate": ratios}).reindex(columns=_SUMMARY)
+    return Analysis("Static over long-run elasticities", table, notes, summary=summary)
+
+
+def margins(fit: Fit) -> Analysis:
+    """Bertrand margins from long-run, short-run and static elasticities."""
+    responses, model = _responses(fit), _model(fit)
+    products, rows = model.tables["products"], model.scanner.row
+    column = "firm_ids" if products.has("firm_ids") else "brand_ids"
+    owners = pd.Series(products.column(column).to_numpy()[rows]).groupby(responses.product)
+    if (shared := owners.nunique().to_numpy() > 1).any():
+        label = responses.labels[int(shared.argmax())]
+        raise InputError(f"{products.name}: '{label}' has several 'firm_ids'. Give it one.")
+    firm, prices = owners.first().to_numpy(), products.numbers("prices")[rows]
+    table = pd.DataFrame({"firm": firm}, pd.Index(responses.labels, name="product"))
+    for horizon in _HORIZONS:
+        slopes = getattr(responses, horizon.replace("-", "_")).to_numpy()[:-1]
+        sold = responses.static_purchases if horizon == "static" else responses.purchases
+        revenue = np.bincount(responses.product, sold * prices)
+        # Firm by firm, R_j + Σ_k m_k R_k ε_kj = 0 for each of its products j.
+        conditions = np.nan_to_num(slopes.T * revenue * (firm[:, None] == firm))
+        joint = np.linalg.lstsq(conditions, -revenue)[0]
+        table[horizon] = np.where(revenue > 1e-9, joint, np.nan)
+        table[f"{horizon}, alone"] = -1 / np.diag(slopes)
+    notes = (
+        f"Products with the same '{column}' are priced together; 'alone' prices each by itself.",
+        "A margin above 1 means demand too inelastic for any positive cost.",
+    )
+    plot = Plot(("long-run", "static"), kind="bar", y_label="(price − cost) / price")
+    return Analysis("Implied margins", table, notes, plot)
+
+
+_SUMMARY = ["estimate", "std_error", "lower", "upper"]
+ANALYSES: Analyses = {
+    "fit": size_shares,
+    "durations": durations,
+    "inventory": inventory,
+    "brand-choice": brand_choice,
+    "price-process": price_process,
+    "elasticities": elasticities,
+    "static-bias": static_bias,
+    "margins": margins,
+    "inclusive-values": inclusive_values,
+}
+
+
+def _model(fit: Fit) -> HendelNevo:
+    return cast(HendelNevo, fit.model)
+
+
+def _responses(fit: Fit) -> Responses:
+    if fit not in _RESPONSES:
+        _RESPONSES[fit] = Responses(_model(fit), fit.values)
+    return _RESPONSES[fit]
+
+
+def _sizes(fit: Fit) -> list[str]:
+    return [f"{size:g}" for size in _model(fit).scanner.sizes.labels]
+
+
+def _types(fit: Fit) -> list[str]:
+    return ["all" if label is None else str(label) for label in _model(fit).scanner.types.labels]
+
+
+def _paths(
+    fit: Fit, draws: int, seed: int
+) -> Iterator[tuple[int, History, Path, np.random.Generator]]:
+    random = np.random.default_rng(at_least(seed, 0, "'seed'"))
+    for _ in range(at_least(draws, 1, "'draws'")):
+        for kind, data in enumerate(_model(fit).dynamics.likelihoods):
+            yield kind, data.history, draw_path(_responses(fit).plans[kind], data, random), random
+
+
+def _gaps(history: History, buys: Array) -> Array:
+    """The weeks between each household's purchases at the visits that count."""
+    at = np.flatnonzero(buys & history.counted)
+    at = at[np.argsort(history.household[at], kind="stable")]
+    return np.asarray(np.diff(history.age[at])[np.diff(history.household[at]) == 0])
