@@ -79,7 +79,7 @@ def inventory(fit: Fit, draws: int = 10, seed: int = 0) -> Analysis:
         own = [path for at, _, path, _ in paths if at == kind]
         opening = np.concatenate([path.opening[later] for path in own])
         used = np.concatenate([path.consumption[later] for path in own])
-        row = {}
+        row: dict[str, float] = {}
         for name, values in (("inventory", unit * opening), ("consumption", unit * used)):
             low, median, high = np.quantile(values, [0.1, 0.5, 0.9])
             row |= {f"{name} mean": values.mean(), f"{name} 10%": low}
@@ -101,7 +101,7 @@ def brand_choice(fit: Fit, household_effects: bool = False) -> Analysis:
     names = np.array([*brands.free, *brands.effects[0]], object)
     terms = np.arange(len(names)) < len(brands.free)
     own = np.array(["household" in name.partition("[")[0] for name in names], bool) & ~terms
-    shown = np.flatnonzero(~own | household_effects)
+    shown = np.flatnonzero(~own | household_effects).tolist()
     variances = [brands.logit.covariance_times(np.eye(1, len(names), at)[0])[at] for at in shown]
     table = pd.DataFrame(
         {"estimate": brands.logit.coefficients[shown], "std_error": np.sqrt(np.abs(variances))},

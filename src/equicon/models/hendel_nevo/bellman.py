@@ -103,11 +103,3 @@ class Bellman:
             if np.abs(step).max() < 1e-9:
                 return coefficients
         raise EquilibriumError("policy iteration did not solve block 'bellman'", "bellman")
-
-    def tangents(self, theta: Array, coefficients: Array) -> Array:
-        """How the solution moves with each parameter, one a column."""
-        in_theta, policy = self.jacobians(theta, coefficients)
-        try:
-            return np.linalg.solve(np.eye(len(policy)) - policy, in_theta)
-        except np.linalg.LinAlgError:
-            raise EquilibriumError("the Jacobian of block 'bellman' is singular") from None

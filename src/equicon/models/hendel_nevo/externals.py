@@ -1,9 +1,9 @@
 """The Bellman map and the likelihood of all types, with their derivatives, for the program.
 
-A Newton step uses the Hessian H only through HZ, where Z holds the tangents of the Bellman
-equation: one direction for each parameter. So HZ is found by differencing exact gradients, and the
-solver gets the sparse symmetric matrix that agrees with H on Z. Its steps in the parameters and the
-value function, and the reduced Hessian, are then those of the full Hessian.
+A Newton step lies in a space of few dimensions: the tangents of the Bellman equation, one for each
+parameter, and the move that restores that equation. So the Hessian's products with those directions
+are found by differencing exact gradients, and the solver gets the smallest symmetric matrix that has
+the same products. Its steps, multipliers and reduced Hessian are those of the full Hessian.
 """
 
 from __future__ import annotations
@@ -16,11 +16,14 @@ import numpy as np
 from equicon.models.hendel_nevo.bellman import Bellman
 from equicon.models.hendel_nevo.likelihood import Likelihood
 from equicon.program import Array
+from equicon.solvers.factors import singular
 
 T = TypeVar("T")
 _STEP = 2e-7
 # A type that has moved by less than this keeps its second derivatives while the others converge.
 _UNMOVED = 1e-6
+# Below this violation, the move that restores the Bellman equation is too short to matter.
+_SOLVED = 1e-7
 
 
 class _Latest(Generic[T]):
@@ -42,38 +45,49 @@ class _Type:
 
     def __init__(self, bellman: Bellman, likelihood: Likelihood) -> None:
         self.bellman, self._likelihood = bellman, likelihood
-        self.jacobians, self.tangents = _Latest(bellman.jacobians), _Latest(bellman.tangents)
+        self.jacobians, self._directions = _Latest(bellman.jacobians), _Latest(self._step_space)
         self.loss = _Latest(lambda *point: -likelihood.by_household(*point).sum())
         self.slope = _Latest(self._slope)
         self.curvature = _Latest(
-            lambda *point: self._along_tangents(self._slope, self.slope(*point), *point), _UNMOVED
+            lambda *point: self._differenced(self._slope, self.slope(*point), *point), _UNMOVED
         )
 
-    def weighted_curvature(self, weights: Array, *point: Array) -> tuple[Array, Array]:
+    def weighted_curvature(self, weights: Array, *point: Array) -> Array:
         """The curvature of a weighted sum of the Bellman map's elements."""
 
         def slope(jacobians: tuple[Array, Array]) -> Array:
             return np.asarray(weights.ravel() @ np.hstack(jacobians))
 
         here = slope(self.jacobians(*point))
-        return self._along_tangents(lambda *at: slope(self.bellman.jacobians(*at)), here, *point)
+        return self._differenced(lambda *at: slope(self.bellman.jacobians(*at)), here, *point)
 
     def _slope(self, theta: Array, coefficients: Array) -> Array:
         gradient = self._likelihood.gradient(theta, coefficients)
         return -np.concatenate([gradient.theta, gradient.coefficients.ravel()])
 
-    def _along_tangents(
-        self, slope: Callable[..., Array], here: Array, *point: Array
-    ) -> tuple[Array, Array]:
-        """The blocks (parameters, parameters) and (parameters, coefficients) of that matrix."""
-        theta, coefficients = point
-        count, tangents = len(theta), self.tangents(theta, coefficients).T
-        bent = np.empty((count, len(here)))
-        for at, (own, tangent) in enumerate(zip(np.eye(count), tangents, strict=True)):
-            moved = coefficients + _STEP * tangent.reshape(coefficients.shape)
-            bent[at] = (slope(theta + _STEP * own, moved) - here) / _STEP
-        square = bent[:, :count] - bent[:, count:] @ tangents.T
-        return (square + square.T) / 2, bent[:, count:].reshape(count, *coefficients.shape)
+    def _step_space(self, theta: Array, coefficients: Array) -> Array:
+        """Orthonormal rows that span the tangents, and the restoring move if one is needed."""
+        in_theta, policy = self.jacobians(theta, coefficients)
+        gap = (self.bellman(theta, coefficients) - coefficients).ravel()
+        pushes = np.column_stack([in_theta, gap]) if np.abs(gap).max() > _SOLVED else in_theta
+        try:
+            moves = np.linalg.solve(np.eye(len(gap)) - policy, pushes)
+        except np.linalg.LinAlgError:
+            raise singular("bellman") from None
+        return np.asarray(np.linalg.qr(np.vstack([np.eye(len(theta), moves.shape[1]), moves]))[0].T)
+
+    def _differenced(
+        self, slope: Callable[..., Array], here: Array, theta: Array, coefficients: Array
+    ) -> Array:
+        """The stand-in for the derivative of `slope`, whose value at this point is `here`."""
+        directions = self._directions(theta, coefficients)
+        bent = np.empty_like(directions)
+        for at, direction in enumerate(directions):
+            own, moved = np.split(_STEP * direction, [len(theta)])
+            there = slope(theta + own, coefficients + moved.reshape(coefficients.shape))
+            bent[at] = (there - here) / _STEP
+        half = directions.T @ (bent - bent @ directions.T @ directions / 2)
+        return np.asarray(half + half.T)
 
 
 class BellmanMap:
@@ -93,7 +107,7 @@ class BellmanMap:
 
     def hessians(self, weights: Array, *point: Array) -> Mapping[tuple[int, int], Array]:
         parts = zip(self.types, weights, *point, strict=True)
-        return _blocks([kind.weighted_curvature(*at) for kind, *at in parts])
+        return _blocks(np.stack([kind.weighted_curvature(*at) for kind, *at in parts]), point[1])
 
 
 class NegativeLogLikelihood:
@@ -112,9 +126,14 @@ class NegativeLogLikelihood:
 
     def hessians(self, weights: Array, *point: Array) -> Mapping[tuple[int, int], Array]:
         found = [kind.curvature(*at) for kind, *at in zip(self._types, *point, strict=True)]
-        return _blocks([(w * a, w * b) for w, (a, b) in zip(weights, found, strict=True)])
+        return _blocks(weights[:, None, None] * np.stack(found), point[1])
 
 
-def _blocks(found: Sequence[tuple[Array, Array]]) -> Mapping[tuple[int, int], Array]:
-    square, across = map(np.stack, zip(*found, strict=True))
-    return {(0, 0): square, (0, 1): across}
+def _blocks(matrices: Array, coefficients: Array) -> Mapping[tuple[int, int], Array]:
+    """Each type's matrix, split between the parameters and the coefficients."""
+    (types, *shape), count = coefficients.shape, matrices.shape[1] - coefficients[0].size
+    return {
+        (0, 0): matrices[:, :count, :count],
+        (0, 1): matrices[:, :count, count:].reshape(types, count, *shape),
+        (1, 1): matrices[:, count:, count:].reshape(types, *shape, *shape),
+    }

@@ -128,10 +128,10 @@ def _usual(kind: int, volumes: Array, inclusive: Array) -> list[float]:
 
 
 def _tastes(scanner: Scanner, design: Design, sets: bool, random: np.random.Generator) -> Array:
-    """Each offer's brand effects. With `sets`, a household considers only two or three brands."""
+    """Each offer's brand effects. With `sets`, a household considers only two brands."""
     shape = design.households, design.brands
     liking = design.loyalty * random.standard_normal(shape)
-    considered = random.random(shape).argsort(axis=1) < random.integers(2, 4, (shape[0], 1))
+    considered = random.random(shape).argsort(axis=1) < 2
     considered |= not sets
     # The estimator gives a household's effects a mean of zero, so the truth has that mean too.
     liking -= liking.mean(axis=1, keepdims=True, where=considered)
@@ -143,11 +143,11 @@ def _tastes(scanner: Scanner, design: Design, sets: bool, random: np.random.Gene
 def _products(design: Design, random: np.random.Generator) -> pd.DataFrame:
     shape = design.periods, design.stores, design.brands, design.sizes
     period, store, brand, size = np.indices(shape).reshape(4, -1)
-    sale = np.empty(shape, bool)
-    sale[0] = random.random(shape[1:]) < 0.15
-    for week in range(1, design.periods):
-        sale[week] = random.random(shape[1:]) < np.where(sale[week - 1], 0.25, 0.13)
-    on_sale, ounces = sale.ravel(), 32 * (size + 1)
+    # A store puts a brand on sale for one week, every four to nine weeks, in most of its sizes.
+    weeks = random.integers(4, 10, shape[:3]).cumsum(axis=0) - random.integers(4, 10, shape[1:3])
+    sale = (weeks[:, None] == np.arange(design.periods)[:, None, None]).any(axis=0)
+    on_sale = sale[period, store, brand] & (random.random(len(period)) < 0.8)
+    ounces = 32 * (size + 1)
     level = np.linspace(0.15, -0.15, design.brands)[brand]
     level += 0.03 * random.standard_normal(shape[1:])[store, brand, size]
     discount = on_sale * random.uniform(0.1, 0.4, len(on_sale))
