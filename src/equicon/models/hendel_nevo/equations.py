@@ -68,10 +68,12 @@ def equations(model: HendelNevo) -> Program:
     arguments = [(theta, (parameter,)), (value, terms)]
 
     bellman = BellmanMap(model.dynamics.bellmans, model.dynamics.likelihoods)
+    expected = external(bellman, arguments, result=terms, batch=kind)
+    # An error in W moves consumption in proportion to 1 / τ, so that is the violation's unit.
     program.constrain(
         "bellman",
         determines=value,
-        equation=value == external(bellman, arguments, result=terms, batch=kind),
+        equation=(value - expected) / model.smoothing == 0,
         latex=rf"{BELLMAN}, \quad {CONSUMPTION}",
         source="Section 4.2.3",
         meaning="What inventory is worth, when sizes and consumption are chosen optimally. It "

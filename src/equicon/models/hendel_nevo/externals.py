@@ -2,7 +2,7 @@
 
 A Newton step lies in a space of few dimensions: the tangents of the Bellman equation, one for each
 parameter, and the move that restores that equation. So the Hessian's products with those directions
-are found by differencing exact gradients, and the solver gets the smallest symmetric matrix that has
+are found by differencing exact gradients, and the solver gets the smallest symmetric matrix with
 the same products. Its steps, multipliers and reduced Hessian are those of the full Hessian.
 """
 

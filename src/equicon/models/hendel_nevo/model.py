@@ -150,7 +150,7 @@ class HendelNevo(Model):
             gamma = self.settings.apply(Parameter(names[0], 1.0, lower=0.01, safe=1.0))
             worth = gamma.start / (used + self.shock_median)
             effects = np.log(odds) - appeal - 0.7 * worth * volumes
-            own = [Parameter(name, 0.1, scale=0.25, safe=0.1) for name in names[1:SIZE_EFFECTS]]
+            own = [Parameter(name, 0.3, safe=0.3) for name in names[1:SIZE_EFFECTS]]
             own += [
                 Parameter(name, float(start) if count else _NEVER, fixed=not count, scale=4.0)
                 for name, start, count in zip(
