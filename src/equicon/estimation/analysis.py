@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from html import escape
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 import pandas as pd
@@ -17,6 +18,8 @@ from equicon.errors import InputError
 from equicon.solvers.threads import one_blas_thread
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from equicon.estimation.fit import Fit
 
 
@@ -48,6 +51,20 @@ class Analysis:
     def tables(self) -> list[pd.DataFrame]:
         """The table, and then the summary if there is one."""
         return [self.table] if self.summary is None else [self.table, self.summary]
+
+    def figure(self) -> Figure:
+        """The plot, as a Matplotlib figure."""
+        from equicon.report.plots import analysis_figure
+
+        return analysis_figure(self)
+
+    def save(
+        self, folder: str | PathLike[str], name: str = "analysis", *, overwrite: bool = False
+    ) -> None:
+        """Write the tables as CSV, Markdown and LaTeX, and the plot as PDF and PNG."""
+        from equicon.report.run import save_analysis
+
+        save_analysis(self, folder, name, overwrite=overwrite)
 
     def to_dict(self) -> dict[str, Any]:
         """What `analyze --json` prints: the table as one record a row, with its labels."""

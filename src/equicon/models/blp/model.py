@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from equicon.estimation.analysis import Analyses
 from equicon.estimation.model import Simulated
 from equicon.models.blp.equations import equations
 from equicon.models.blp.simulation import simulate
@@ -22,6 +23,11 @@ class BLP(RandomCoefficientsModel):
 
     def equations(self) -> Equations:
         return equations(self)
+
+    def analyses(self) -> Analyses:
+        from equicon.models.blp.analyses import ANALYSES
+
+        return ANALYSES
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         return simulate(self, simulation)

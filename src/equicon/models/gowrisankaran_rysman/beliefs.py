@@ -73,6 +73,8 @@ class _Regression:
         #: The inclusive value and its nodes, measured from its mean.
         self.value, self.nodes = delta - self.grid.mean, self.grid.nodes - self.grid.mean
         self.later = 1 - first(m.period)
+        for name, end in (("lowest_node", 0), ("highest_node", -1)):
+            m.program.outputs[name] = self.grid.nodes.at(self.state, end)
 
     def average(self, values: Expression, among: Expression | None = None) -> Expression:
         """The mean over the periods that have one before them, or over some of those."""

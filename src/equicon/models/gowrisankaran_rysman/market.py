@@ -30,6 +30,8 @@ class Scenario:
     population: Agents
     #: A `process` of the model, or "no-improvement".
     process: str
+    #: How far below and above the products the nodes in quality reach, in standard deviations.
+    margins: tuple[float, float] = (0.0, 0.0)
 
     @staticmethod
     def observed(model: GowrisankaranRysman) -> Scenario:
@@ -110,8 +112,9 @@ class Market:
         self.kind: Expression = full(1.0, self.holding)
         self.held: Expression = full(0.0, self.holding)
         if self.model.repurchase:
-            program = self.program
-            self.goods = Grid(program, "quality", r"\phi", self.quality, self.period, self.holding)
+            program, margins = self.program, self.scenario.margins
+            covered = self.quality, self.period, self.holding
+            self.goods = Grid(program, "quality", r"\phi", *covered, margins)
             self.kind = self.goods.weights(self.quality)
             self.held = program.define(
                 "held_utility",

@@ -14,6 +14,7 @@ from equicon.data.panel import Panel
 from equicon.data.settings import at_least, fraction
 from equicon.data.tables import Source
 from equicon.errors import InputError
+from equicon.estimation.analysis import Analyses
 from equicon.estimation.model import Model, Simulated
 from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
@@ -87,6 +88,11 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         program = equations(market)
         moments = self.ownership_survey.moments(market) if self.ownership_survey else []
         return Equations(program, market.product, self.outcome_scale * market.mean_utility, moments)
+
+    def analyses(self) -> Analyses:
+        from equicon.models.gowrisankaran_rysman.analyses import ANALYSES
+
+        return ANALYSES
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
         sample = super().resample(fit, random)

@@ -18,6 +18,7 @@ import pandas as pd
 from equicon.data.panel import Panel
 from equicon.data.tables import Table
 from equicon.econometrics.gmm import Moment
+from equicon.models.demand.changes import label_text
 from equicon.models.gowrisankaran_rysman.market import Market
 from equicon.program import Array, Index, System, data
 from equicon.solvers import Equilibrium
@@ -87,7 +88,7 @@ def read_survey(table: Table, panel: Panel) -> Survey:
     keys = ["market_ids"] * (len(panel.regions.labels) > 1) + ["period_ids"]
 
     def places(source: Table) -> list[tuple[str, ...]]:
-        columns = ([str(v).removesuffix(".0") for v in source.column(key)] for key in keys)
+        columns = (map(label_text, source.column(key)) for key in keys)
         return list(zip(*columns, strict=True))
 
     known = dict(zip(places(panel.table), panel.markets.codes, strict=True))

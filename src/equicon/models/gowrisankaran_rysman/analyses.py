@@ -1,0 +1,178 @@
+"""What the estimates imply (section IV.B), and the list of all the model's analyses."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from math import erfc
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from equicon.data.agents import Agents
+from equicon.errors import InputError
+from equicon.estimation.analysis import Analyses, Analysis, Plot
+from equicon.estimation.delta import INTERVAL_NOTE, delta_method
+from equicon.estimation.fit import Fit
+from equicon.models.demand.rivers_vuong import rivers_vuong
+from equicon.models.gowrisankaran_rysman.counterfactuals import counterfactual, dynamics
+from equicon.models.gowrisankaran_rysman.elasticities import elasticities
+from equicon.models.gowrisankaran_rysman.living_costs import cost_of_living
+from equicon.models.gowrisankaran_rysman.market import Scenario
+from equicon.models.gowrisankaran_rysman.paths import History
+from equicon.models.gowrisankaran_rysman.sufficiency import sufficiency
+from equicon.models.gowrisankaran_rysman.worlds import World
+from equicon.program import Array
+
+
+def purchases(fit: Fit) -> Analysis:
+    """Repeat purchases and household penetration over time."""
+    history = History(fit)
+    panel, survey = history.panel, history.model.ownership_survey
+    sales = panel.total(panel.shares)
+
+    def statistics(x: Array, params: Mapping[str, float]) -> dict[str, ArrayLike]:
+        path = history.follow(history.world.unaware(history.values(x), params))
+        repeats, owners = (
+            (history.weights * path.repeat_buyers).sum(1),
+            history.by_date(path.owners),
+        )
+        return {
+            "repeat_share": history.by_date(repeats) / history.by_date(sales),
+            "penetration": owners,
+            "overall_repeat_share": panel.market_size @ repeats / (panel.market_size @ sales),
+            "final_penetration": owners[-1],
+        }
+
+    found = delta_method(fit, statistics, reads=())
+    columns = {"sales": history.by_date(sales)} | found.columns("repeat_share")
+    columns["penetration"] = found.values["penetration"]
+    if survey is not None:
+        surveyed = np.full(len(sales), np.nan)
+        surveyed[survey.periods] = survey.penetration
+        columns["surveyed"] = history.by_date(surveyed)
+    notes = (
+        "'repeat_share' is the part of sales that replaces a good that still works. 'sales' and "
+        "'penetration', the owners at the end of a period, are shares of all households.",
+        INTERVAL_NOTE,
+    )
+    plot = Plot(("repeat_share", "penetration"), band=("lower", "upper"), y_label="share")
+    table = pd.DataFrame(columns, history.index)
+    return Analysis("Repeat purchases and penetration", table, notes, plot, found.summary())
+
+
+def mean_xi(fit: Fit) -> Analysis:
+    """The mean of unobserved quality ξ in each period."""
+    assert fit.rows is not None
+    history = History(fit)
+    groups = pd.Series(fit.rows["xi"].to_numpy()).groupby(history.dates.codes)
+    columns = {"mean_xi": groups.mean(), "std_dev": groups.std(), "products": groups.size()}
+    table = pd.DataFrame(columns).set_axis(history.index)
+    note = "ξ is in utility per period. A trend or a wave in it is diffusion that the model misses."
+    return Analysis("Mean unobserved quality", table, (note,), Plot(("mean_xi",), y_label="mean ξ"))
+
+
+def inclusive_values(fit: Fit, *, percentiles: Any = None) -> Analysis:
+    """The inclusive value over time, for consumers at given percentiles of each taste."""
+    history = History(fit)
+    terms = history.model.random_terms.names
+    if percentiles is None:
+        apart = [50 + side * row for row in np.eye(len(terms)) for side in (-30, 30)]
+        percentiles = [np.full(len(terms), 50), *apart]
+    types = _percentiles(percentiles, terms)
+    delta = _inclusive_values(history, types)
+    names = ["-".join(f"{value:g}" for value in row) or "all" for row in types]
+    columns = {name: history.by_date(values) for name, values in zip(names, delta.T, strict=True)}
+    note = f"A column names the percentiles of the coefficients on {', '.join(terms)}."
+    plot = Plot(tuple(columns), y_label="inclusive value")
+    table = pd.DataFrame(columns, history.index)
+    return Analysis("Inclusive values by consumer type", table, (note,) * bool(terms), plot)
+
+
+def residuals(fit: Fit) -> Analysis:
+    """The median consumer's forecast errors, and a test of their autocorrelation."""
+    history = History(fit)
+    model, panel = history.model, history.panel
+    if model.process == "perfect-foresight":
+        raise InputError(
+            'With perfect foresight there are no forecast errors. Use process = "ar1".'
+        )
+    delta = _inclusive_values(history, np.full((1, model.dimensions), 50.0))[:, 0]
+    known = [model.seasons.dummies if model.season_parameters else np.ones(len(delta))]
+    known += [np.roll(delta, 1)]
+    known += [np.roll(np.log(np.bincount(panel.markets.codes)), 1)] * (model.process == "products")
+    regressors, errors, scores = np.column_stack(known), np.full(len(delta), np.nan), []
+    for region in range(len(panel.regions.labels)):
+        later = np.flatnonzero(panel.regions.codes == region)[1:]
+        errors[later] = _unexplained(delta[later], regressors[later])
+        # Without taking the regressors out of the lagged errors, the test would reject too rarely.
+        lagged = _unexplained(np.r_[0.0, errors[later[:-1]]], regressors[later])
+        scores.append(errors[later] * lagged)
+    score, pairs = np.concatenate(scores), errors[1:] * errors[:-1]
+    count = np.isfinite(pairs).sum()
+    mean, error = np.nansum(pairs) / count, np.linalg.norm(score) / count
+    summary = pd.DataFrame(
+        {"estimate": mean, "std_error": error, "p_value": erfc(abs(mean / error) / 2**0.5)},
+        pd.Index(["autocovariance"], name="result"),
+    )
+    columns = {"inclusive_value": delta, "forecast": delta - errors, "residual": errors}
+    index = history.index
+    if len(panel.regions.labels) > 1:
+        index = pd.MultiIndex.from_tuples(panel.markets.labels, names=["market", "period"])
+    note = (
+        "'autocovariance' is the mean of each error times the next, which is zero if beliefs are "
+        "rational. Its standard error is robust, and takes the inclusive values as known."
+    )
+    table, plot = pd.DataFrame(columns, index), Plot(("residual",), y_label="forecast error")
+    return Analysis("Forecast errors of the median consumer", table, (note,), plot, summary)
+
+
+def _percentiles(given: Any, terms: Sequence[str]) -> Array:
+    types = np.asarray(given, object)
+    numbers = all(isinstance(value, Real) and 0 < float(value) < 100 for value in types.ravel())
+    if not (numbers and types.ndim == 2 and len(types) and types.shape[1] == len(terms)):
+        raise InputError(
+            f"'percentiles' must hold a list for each consumer, with a number between 0 and 100 "
+            f"for each term of 'random', such as {[[80] * len(terms), [20] * len(terms)]}."
+        )
+    return types.astype(float)
+
+
+def _inclusive_values(history: History, percentiles: Array) -> Array:
+    """δ by period, for consumers with these tastes and the mean demographics."""
+    model, agents, nodes = history.model, history.model.population, ndtri(percentiles / 100)
+    groups, count = len(agents.weights), len(nodes)
+    means = np.einsum("ri,rid->rd", agents.weights, agents.demographics)
+    types = Agents(
+        np.full((groups, count), 1 / count),
+        np.tile(nodes, (groups, 1, 1)),
+        np.repeat(means[:, None], count, axis=1),
+    )
+    world = World(model, replace(Scenario.observed(model), population=types))
+    nearest = np.linalg.norm(agents.nodes[0] - nodes[:, None], axis=2).argmin(axis=1)
+    values = history.fit.values
+    start = {name: values[name] for name in ("mean_utility", *world.system.names)}
+    start["inclusive_value"] = values["inclusive_value"][nearest]
+    return world.solve(start, history.params).inclusive_value
+
+
+def _unexplained(values: Array, regressors: Array) -> Array:
+    return np.asarray(values - regressors @ np.linalg.lstsq(regressors, values)[0])
+
+
+ANALYSES: Analyses = {
+    "xi": mean_xi,
+    "purchases": purchases,
+    "inclusive-values": inclusive_values,
+    "residuals": residuals,
+    "dynamics": dynamics,
+    "elasticities": elasticities,
+    "cost-of-living": cost_of_living,
+    "counterfactual": counterfactual,
+    "rivers-vuong": rivers_vuong,
+    "sufficiency": sufficiency,
+}
