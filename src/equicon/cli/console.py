@@ -19,7 +19,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
 class _PlainText(io.TextIOWrapper):
     def write(self, text: str) -> int:
-        return super().write(for_terminal(text))
+        # Click writes bytes to learn whether a stream is binary, and that must fail.
+        return super().write(for_terminal(text) if isinstance(text, str) else text)
 
 
 def protect_standard_output() -> None:

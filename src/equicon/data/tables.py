@@ -166,6 +166,15 @@ class Table:
         error.bad_rows = (self, wrong, f"{self._label(column)} {fault}")
         raise error
 
+    def refuse_two_names(self, ours: str, used: Collection[str]) -> None:
+        """Raise if formulas use a renamed column under both names, and so as two columns."""
+        theirs = self._theirs.get(ours, ours)
+        if theirs not in self._theirs and theirs != ours and {ours, theirs} <= set(used):
+            raise InputError(
+                f"{self.name}: '{theirs}' is the column '{ours}'. Use one of the two names in all "
+                "formulas, 'price' included."
+            )
+
     def note(self, text: str) -> None:
         """Have every fit warn of something in this table."""
         if (note := f"{self.name}: {text}") not in self.notes:
