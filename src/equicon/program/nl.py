@@ -64,3 +64,16 @@ def read_nl(text: str) -> Read:
     objective, constraints = casadi.Function("nl", found.x, results).call(casadi.vertsplit(x))
     bounds, rows = np.array([found.x_lb, found.x_ub]), np.array([found.g_lb, found.g_ub])
     return Read(x, objective, constraints, np.array(found.x_init), bounds, rows)
+
+
+def sparse_jacobian(values: Any, x: Any) -> Any:
+    """CasADi's Jacobian, with rows of like length taken together.
+
+    Taken whole, one long row and one long column would cost a pass for every variable.
+    """
+    lengths = np.diff(casadi.jacobian_sparsity(values, x).T.colind())
+    kinds = np.log2(lengths + 1).astype(int)
+    groups = [np.flatnonzero(kinds == kind).tolist() for kind in np.unique(kinds)]
+    parts = [casadi.jacobian(values[rows], x) for rows in groups]
+    stacked = casadi.vertcat(casadi.SX(0, x.numel()), *parts)
+    return stacked[np.argsort(np.argsort(kinds, kind="stable")).tolist(), :]

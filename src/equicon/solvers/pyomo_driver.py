@@ -13,7 +13,7 @@ from pyomo.common.log import LoggingIntercept
 
 from equicon.errors import InputError
 from equicon.program import Array
-from equicon.program.nl import read_nl, write_nl
+from equicon.program.nl import read_nl, sparse_jacobian, write_nl
 from equicon.program.pyomo_view import PyomoView, check_size
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.ipopt import Guard
@@ -44,7 +44,7 @@ class PyomoDriver:
         if self._solver is not None:
             return self._outside(self._view, nlp, request, x)
         if self._bundled is None:
-            self._bundled = CasadiIpopt(nlp, _through_nl(self._view, nlp), {}, Guard(self._monitor))
+            self._bundled = CasadiIpopt(nlp, *_through_nl(self._view, nlp), Guard(self._monitor))
         return self._bundled(request)
 
     def _outside(self, view: PyomoView, nlp: Nlp, request: Request, x: Array) -> Outcome:
@@ -86,7 +86,7 @@ def find_solver(name: str) -> Any:
     )
 
 
-def _through_nl(view: PyomoView, nlp: Nlp) -> dict[str, Any]:
+def _through_nl(view: PyomoView, nlp: Nlp) -> tuple[dict[str, Any], dict[str, Any]]:
     """The Pyomo model, written as an NL file and read back, in the order and units of `nlp`."""
     written = write_nl(view.model)
     read = read_nl(written.text)
@@ -95,4 +95,6 @@ def _through_nl(view: PyomoView, nlp: Nlp) -> dict[str, Any]:
     z = casadi.SX.sym("z", nlp.size)
     function = casadi.Function("nl", [read.x], [read.objective, read.constraints])
     objective, rows = function(z[columns] * view.units[nlp.kept][columns])
-    return {"x": z, "f": objective, "g": rows - read.constraint_bounds[0]}
+    rows = rows - read.constraint_bounds[0] if nlp.rows else casadi.SX(0, 1)
+    slopes = casadi.Function("jac_g", [z, casadi.SX(0, 1)], [rows, sparse_jacobian(rows, z)])
+    return {"x": z, "f": objective, "g": rows}, {"jac_g": slopes}

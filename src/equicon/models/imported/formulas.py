@@ -12,6 +12,7 @@ import numpy as np
 from equicon.errors import InputError
 from equicon.program import Array, Expression, Index, Variable
 from equicon.program.expressions import Call, Reference
+from equicon.program.nl import sparse_jacobian
 from equicon.program.tensor import Tensor
 
 # The Jacobian is stored with every row as long as the longest.
@@ -38,7 +39,7 @@ class _Formulas:
         self._slots: dict[int, tuple[Array, Array, Index]] = {}
         jacobians = []
         for column, variable in arguments:
-            jacobian = casadi.jacobian(values, column).T
+            jacobian = sparse_jacobian(values, column).T
             if jacobian.nnz():
                 self._add_slots(variable, jacobian.sparsity())
                 jacobians.append(jacobian.nz[:])
