@@ -87,7 +87,7 @@ class NullSpaceSolver:
         self._diagonal = diagonal - np.bincount(
             nlp.hessian_pattern.rows[twice], hessian[twice], nlp.size
         )
-        self._linearization = nlp.linearization
+        self._linearization, nlp.proposed = nlp.linearization, 0.0
         self._tangents = self._linearization.tangents(STEP_TOLERANCE)[:, nlp.kept]
         self._bent = np.array([self._multiply(tangent) for tangent in self._tangents])
         self._reduced = self._tangents @ self._bent.T
@@ -110,6 +110,7 @@ class NullSpaceSolver:
             along = ball_step(-self._tangents @ remainder, self._reduced, nlp.radius)
         else:
             along = np.linalg.solve(self._reduced, self._tangents @ remainder)
+        nlp.proposed = nlp.proposed or float(np.linalg.norm(along))
         slope = np.zeros((1, nlp.system.size))
         slope[0, nlp.kept] = remainder - along @ self._bent
         bottom[:] = self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]

@@ -175,10 +175,13 @@ class _Watch:
         self.last_step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
         fast = system.objective(point) < (1 - _FAST) * system.objective(self._last)
         nlp.curvature = "objective" if fast and nlp.curvature == "objective" else "lagrangian"
-        if violation < _CLOSE:
+        # A line search that cuts a step has found the edge of the region where the model holds.
+        cut = self.last_step < 0.4 * nlp.proposed and nlp.proposed > 1e-3
+        if cut:
+            nlp.radius = max(2 * self.last_step, nlp.proposed / 10)
+        elif violation < _CLOSE:
             nlp.radius = max(nlp.radius, _GROWTH * self.last_step)
-        else:
-            self._adrift += 1
+        self._adrift += cut or violation >= _CLOSE
         self._last = point
         near = violation <= settings.max_violation and self._adrift < settings.stage_iterations
         return near and self._seen <= _LONGEST_STAGE

@@ -49,6 +49,8 @@ class Nlp:
         self.hessian_diagonal = np.flatnonzero(rows == columns)
         #: The longest step in the parameters that the null-space solve may take.
         self.radius = np.inf
+        #: The length of the last such step, before IPOPT's line search.
+        self.proposed = 0.0
         #: Whose Hessian IPOPT gets: that of its own Lagrangian, of the objective alone (which makes
         #: Gauss-Newton steps), or of the Lagrangian with the multipliers of the equilibrium.
         self.curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
