@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from equicon.errors import InputError
 from equicon.program import (
     Expression,
     Index,
@@ -24,6 +25,8 @@ from equicon.program import (
 _WIDTH = 3.0
 # The scale of the smooth extremes, in standard deviations. They lie a little beyond the true ones.
 _SOFTNESS = 0.4
+# The weights come from a dense inverse, before the program's memory can be estimated.
+_MOST_NODES = 500
 
 
 class Grid:
@@ -58,6 +61,10 @@ class Grid:
                 f"{name}_{part}", value, latex=latex.replace("#", symbol), meaning=meaning
             )
 
+        if len(node) > _MOST_NODES:
+            raise InputError(
+                f"'{node.name}' has {len(node):,} nodes, and the most is {_MOST_NODES}. Use fewer."
+            )
         self._node = node
         self.mean = define("mean", values.mean(over), r"\bar{#} = \mathrm{mean}\, #")
         gap = values - self.mean

@@ -123,7 +123,9 @@ class ProductModel(Model):
 
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are functions of the price column, and so endogenous."""
-        return [bool(used & frozenset().union(*self.price_term.uses)) for used in terms.uses]
+        price = frozenset().union(*self.price_term.uses)
+        self.panel.table.refuse_two_names("prices", price.union(*terms.uses))
+        return [bool(used & price) for used in terms.uses]
 
     @cached_property
     def gmm(self) -> Gmm:
