@@ -5,6 +5,24 @@ import pytest
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--mumps", action="store_true", help="switch off the null-space solve, in this process"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--mumps"):
+        from equicon.solvers.drivers import Driver
+
+        Driver._can_hook = lambda *_: False
+
+
+def pytest_runtest_setup(item):
+    if item.config.getoption("--mumps") and item.get_closest_marker("null_space"):
+        pytest.skip("it is about the null-space solve, or too large for MUMPS")
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of acceptance cases and third-party data, which is not part of the project."""

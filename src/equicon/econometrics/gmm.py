@@ -83,7 +83,8 @@ class Gmm:
         )
         program.outputs["outcome"] = outcome
         self._extra[program] = extra
-        further = [program.define(m.name, m.root_weight * m.value) for m in extra]
+        shown = {"latex": r"g_m = \sqrt{w_m}\, m", "meaning": "A further moment, weighted."}
+        further = [program.define(m.name, m.root_weight * m.value, **shown) for m in extra]
         program.minimize_squares(moments, *further, latex=r"g'g")
 
     def extra_moments(self, program: Program) -> Sequence[Moment]:
