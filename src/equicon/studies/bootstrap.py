@@ -14,7 +14,6 @@ import pandas as pd
 
 from equicon.data.settings import at_least
 from equicon.errors import EquiconError, InputError
-from equicon.estimation.analysis import Analysis
 from equicon.estimation.comparison import Comparison
 from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
@@ -24,6 +23,7 @@ from equicon.solvers import Profile, load_profile
 from equicon.solvers.profile import SolverChoice
 from equicon.solvers.threads import one_blas_thread
 from equicon.studies.batch import Batch
+from equicon.studies.cells import cells
 from equicon.studies.intervals import Bootstrap, summarise
 from equicon.studies.outcomes import attempt, failure
 from equicon.studies.parcel import Record, reason
@@ -38,6 +38,8 @@ class _Job:
     seed: int
     analysis: str | None
     options: Mapping[str, Any]
+    #: The row labels of the run's own analysis.
+    labels: pd.Index[Any] | None
 
     def __call__(self, task: int) -> Record:
         sample = started_at(self.sample(task), self.start)
@@ -52,7 +54,7 @@ class _Job:
             analysis = self._on_own_markets(fit).analyze(self.analysis, **self.options)
         except Exception as error:
             return outcome | {"analysis_error": reason(error)}
-        return outcome | {"analysis": cells(analysis).to_dict()}
+        return outcome | {"analysis": cells(analysis, self.labels).to_dict()}
 
     def sample(self, task: int) -> Model:
         """The model on one sample."""
@@ -120,9 +122,10 @@ def bootstrap(
         raise InputError(f"'{next(iter(options))}' is an option, but no analysis is named.")
     replications = at_least(replications, 2, "The number of replications")
     seed, options = at_least(seed, 0, "The seed"), dict(options or {})
-    analysed = None if analysis is None else cells(fit.analyze(analysis, **options))
+    own = None if analysis is None else fit.analyze(analysis, **options)
     recipe, profile = Recipe.of(fit.model.on_same_data()), load_profile(solver)
-    _check_resampling(_Job(fit, profile, seed, analysis, options))
+    job = _Job(fit, profile, seed, analysis, options, None if own is None else own.table.index)
+    _check_resampling(job)
     question = {
         "study": "bootstrap",
         "spec": recipe.describe(),
@@ -133,38 +136,13 @@ def bootstrap(
         "options": described(options),
         "seed": seed,
     }
-    job = _Job(replace(fit, source=recipe), profile, seed, analysis, options)
+    job = replace(job, fit=replace(fit, source=recipe))
     records = batch.run("Bootstrap", job, replications, question, lambda r: not r.get("converged"))
     outcomes = [failure(record["error"]) if "error" in record else record for record in records]
-    study = summarise(fit, seed, _scheme(fit.model), outcomes, analysed)
+    study = summarise(fit, seed, _scheme(fit.model), outcomes, None if own is None else cells(own))
     if out is not None:
         study.save(out, overwrite=True)
     return study
-
-
-def cells(analysis: Analysis) -> pd.Series[float]:
-    """The numbers of an analysis, each under its row's label and its column's."""
-    numbers = [_cells(table) for table in analysis.tables]
-    both = pd.concat(numbers)
-    return both[~both.index.duplicated()]
-
-
-def _cells(table: pd.DataFrame) -> pd.Series[float]:
-    numbers = table.select_dtypes("number")
-    numbers = numbers.loc[:, ~numbers.columns.isin(["std_error", "lower", "upper"])]
-    words = table.select_dtypes(exclude=["number", "bool"]).astype(str).to_numpy().tolist()
-    labels = pd.Series(
-        [
-            ", ".join(map(str, label if isinstance(label, tuple) else [label]))
-            for label in table.index
-        ]
-    )
-    if isinstance(table.index, pd.RangeIndex):
-        labels = pd.Series([", ".join(row) or at for row, at in zip(words, labels, strict=True)])
-    repeat = labels.groupby(labels).cumcount()
-    labels = labels.where(repeat == 0, labels + " #" + (repeat + 1).astype(str))
-    names = [f"{label}: {column}" for label in labels for column in numbers.columns]
-    return pd.Series(numbers.to_numpy(float).ravel(), names).dropna()
 
 
 def _check_resampling(job: _Job) -> None:

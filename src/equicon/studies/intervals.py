@@ -74,9 +74,14 @@ def summarise(
     params = _intervals(fit.params["estimate"], estimates)
     params.insert(2, "asymptotic", fit.params["std_error"])
     runs = pd.DataFrame(list(outcomes)).rename_axis("replication")
-    analysis = None
+    analysis, warnings = None, list(_doubts(outcomes, estimates))
     if analysed is not None:
-        analysis = _intervals(analysed, draws("analysis", analysed.index)).rename_axis("quantity")
+        results = draws("analysis", analysed.index)
+        analysis = _intervals(analysed, results).rename_axis("quantity")
+        if count := _often_missing(results).sum():
+            warnings.append(
+                f"{count} numbers of the analysis have no interval: over 5% of samples lack them."
+            )
     return Bootstrap(
         model_name=fit.model_name,
         method=fit.method,
@@ -88,13 +93,13 @@ def summarise(
         estimates=estimates,
         analysis=analysis,
         runs=runs[["converged", "status", "objective", "iterations", "seconds"]],
-        warnings=list(_doubts(outcomes, estimates, analysed)),
+        warnings=warnings,
     )
 
 
 def _intervals(estimate: pd.Series[float], draws: pd.DataFrame) -> pd.DataFrame:
     """A number that no sample moves, such as a fixed parameter, has no standard error."""
-    moved = draws.loc[:, draws.nunique() > 1]
+    moved = draws.loc[:, (draws.nunique() > 1) & ~_often_missing(draws)]
     return estimate.to_frame("estimate").assign(
         std_error=moved.std(),
         bias=moved.mean() - estimate,
@@ -103,9 +108,12 @@ def _intervals(estimate: pd.Series[float], draws: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _doubts(
-    outcomes: Sequence[Outcome], estimates: pd.DataFrame, analysed: pd.Series[float] | None
-) -> Iterator[str]:
+def _often_missing(draws: pd.DataFrame) -> pd.Series[bool]:
+    """Which numbers are in so few samples that those cannot stand for all."""
+    return draws.isna().mean() > 0.05
+
+
+def _doubts(outcomes: Sequence[Outcome], estimates: pd.DataFrame) -> Iterator[str]:
     if failed := [outcome["status"] for outcome in outcomes if not outcome["converged"]]:
         yield (
             f"{len(failed)} of {len(outcomes)} replications failed and are left out, which may "
@@ -113,10 +121,6 @@ def _doubts(
         )
     if errors := [outcome["analysis_error"] for outcome in outcomes if "analysis_error" in outcome]:
         yield f"The analysis failed in {len(errors)} replications: {tally(errors)}."
-    if analysed is not None:
-        tables = (outcome["analysis"] for outcome in outcomes if "analysis" in outcome)
-        if partial := sum(any(t.get(name) is None for name in analysed.index) for t in tables):
-            yield f"{partial} replications lack some numbers of the analysis."
     if len(estimates) >= 20:
         middle = (estimates.quantile(0.75) - estimates.quantile(0.25)) / _QUARTILES
         if names := [

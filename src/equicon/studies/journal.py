@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import equicon
-from equicon.data.output import check_folder, new_file, new_folder, to_json
+from equicon.data.output import check_folder, new_file, to_json
 from equicon.errors import InputError
 from equicon.studies.parcel import Record
 
@@ -51,8 +51,8 @@ class Journal:
         if is_study(self.folder):
             shutil.rmtree(self.folder / _RECORDS, ignore_errors=True)
             self.discard_summary()
-        with new_folder(folder, overwrite=overwrite) as scratch:
-            (scratch / _QUESTION).write_text(to_json(question) + "\n", encoding="utf-8")
+        with new_file(self.folder / _QUESTION, overwrite=overwrite) as path:
+            path.write_text(to_json(question) + "\n", encoding="utf-8")
 
     def read(self, task: int) -> Record | None:
         """A task's record, or None if there is no sound one."""

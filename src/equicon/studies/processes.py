@@ -78,7 +78,15 @@ def on_processes(
 
 def _executor() -> ProcessPoolExecutor:
     settings = dict.fromkeys(_THREADS, "1") | _MEMORY
-    return ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=settings)
+    executor = ProcessPoolExecutor(1, initializer=_serve, initargs=(os.getpid(),), env=settings)
+    if threading.current_thread() is threading.main_thread():
+        # The first task starts the process, which then ignores Ctrl-C even during its imports.
+        handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            executor.submit(int)
+        finally:
+            signal.signal(signal.SIGINT, signal.SIG_DFL if handler is None else handler)
+    return executor
 
 
 def _serve(parent: int) -> None:

@@ -1,0 +1,142 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from studies.toys import Mean, sample
+from support import equicon_command
+
+import equicon
+from equicon import InputError
+from equicon.estimation.analysis import Analysis
+from equicon.models.demand.resampling import scheme
+from equicon.studies.cells import cells
+
+
+def static(markets=12, **keys):
+    simulation = {"markets": markets, "products": 8}
+    return equicon.from_spec("blp", nodes=3, steps=1, simulation=simulation, **keys).on_same_data()
+
+
+def with_columns(model, **keys):
+    frame = model.tables["products"].frame
+    return model.on_same_data(products=frame.assign(pair=(frame["market_ids"] - 1) // 2), **keys)
+
+
+def drawn(model, fit=None):
+    return model.resample(fit, np.random.default_rng(0))
+
+
+def test_the_bootstrap_of_a_mean_is_the_textbook_one(tmp_path):
+    y = sample(3)
+    fit = Mean(pd.DataFrame({"y": y})).estimate("nfxp")
+    study = equicon.bootstrap(fit, 50, seed=7, jobs=1, out=tmp_path)
+    means = [y[np.random.default_rng([7, at]).integers(30, size=30)].mean() for at in range(50)]
+    expected = {
+        "estimate": y.mean(),
+        "std_error": np.std(means, ddof=1),
+        "asymptotic": y.std() / np.sqrt(30),
+        "bias": np.mean(means) - y.mean(),
+        "lower": np.quantile(means, 0.025),
+        "upper": np.quantile(means, 0.975),
+    }
+    assert study.params.loc["mean"].to_dict() == pytest.approx(expected, abs=1e-7)
+    assert study.covariance.iloc[0, 0] == pytest.approx(np.var(means, ddof=1))
+    assert "Rows are drawn with replacement." in str(study)
+    other = Mean(pd.DataFrame({"y": y[::-1]})).estimate("nfxp")
+    with pytest.raises(InputError, match=r"'spec\.panel' has changed"):
+        equicon.bootstrap(other, 50, seed=7, out=tmp_path)
+
+
+def test_drawing_markets_gives_the_standard_errors_clustered_by_market():
+    fit = static(60, cluster="market_ids").estimate("nfxp")
+    params = equicon.bootstrap(fit, 60, jobs=1).params
+    # The noise in a standard deviation of 60 draws is 9%.
+    np.testing.assert_allclose(params["std_error"], params["asymptotic"], rtol=0.3)
+
+
+def test_a_drawn_market_is_whole_and_keeps_its_agents():
+    pis = {"pi[x1, income]": 0.3, "pi[prices, income]": 0.0}
+    simulation = {"markets": 12, "products": 8, "truth": pis}
+    model = equicon.from_spec("blp", demographics="0 + income", draws=5, simulation=simulation)
+
+    def markets(model):
+        products, agents = (model.tables[key].frame for key in ("products", "agents"))
+        return [
+            (*rows["shares"], *agents.loc[agents["market_ids"] == market, "income"])
+            for market, rows in products.groupby("market_ids")
+        ]
+
+    found = markets(drawn(model))
+    assert len(found) == 12 > len(set(found))
+    assert set(found) < set(markets(model))
+
+
+def test_clusters_of_markets_are_drawn_together():
+    model = with_columns(static(20), cluster="pair")
+    assert scheme(model) == "The 10 groups of 'pair' are drawn with replacement."
+    frame = drawn(model).tables["products"].frame
+    copies = frame.groupby(drawn(model).clusters)[["pair", "market_ids"]].nunique()
+    assert copies.to_numpy().tolist() == [[1, 2]] * 10
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: static(6),
+        lambda: static(cluster="product_ids"),
+        lambda: static().on_same_data(linear="1 + x1 + x2 + market_ids"),
+        lambda: equicon.from_spec(
+            "camcorders", draws=4, refinements=0, simulation={"periods": 10, "products": 8}
+        ),
+    ],
+    ids=["few markets", "clusters across markets", "a trend in the ids", "one time series"],
+)
+def test_otherwise_the_shares_are_those_of_xi_with_new_signs(build):
+    model = build()
+    assert "sign of ξ" in scheme(model)
+    fit = model.estimate("nfxp")
+    held = drawn(fit.model, fit).on_same_data(fixed=fit.params["estimate"].to_dict())
+    signs = held.estimate("nfxp").rows["xi"] / fit.rows["xi"]
+    np.testing.assert_allclose(signs.abs(), 1, rtol=1e-4)
+    assert set(signs.round()) == {-1, 1}
+    if model.clusters is not None:
+        assert (signs.round().groupby(model.clusters).nunique() == 1).all()
+
+
+def test_the_command_bootstraps_a_saved_run_and_its_analysis(tmp_path):
+    fit = equicon.from_spec("bus").estimate()
+    fit.save(tmp_path / "run", report=False)
+    options = ["--replications", 5, "--jobs", 1, "--analysis", "demand", "--json"]
+    done = equicon_command("bootstrap", tmp_path / "run", *options, "--out", tmp_path / "boot")
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    assert result["converged"] == 1
+    assert result["params"]["maintenance"]["estimate"] == fit.params["estimate"]["maintenance"]
+    assert result["params"]["maintenance"]["std_error"] > 0
+    assert result["analysis"].keys() == set(cells(fit.analyze("demand")).index)
+    assert list(result["analysis"].values())[20]["std_error"] > 0
+    assert (tmp_path / "boot" / "estimates.png").is_file()
+
+
+def test_the_numbers_of_an_analysis_are_named_by_row_and_column():
+    table = pd.DataFrame({"kind": ["a", "a", "b"], "value": [1.0, 2.0, 3.0], "std_error": 0.1})
+    assert cells(Analysis("", table)).to_dict() == {"a: value": 1, "a #2: value": 2, "b: value": 3}
+
+
+def test_a_curve_whose_grid_moves_is_read_at_the_points_of_the_run():
+    grid = np.linspace(0.7, 3.1, 6)
+    curve = Analysis("", pd.DataFrame({"square": grid**2}, grid))
+    found = cells(curve, pd.Index([0.0, 1.0, 2.0]))
+    assert found.to_dict() == pytest.approx({"1: square": 1, "2: square": 4})
+
+
+def test_what_cannot_be_bootstrapped_is_refused():
+    fit = Mean(simulation={}).estimate()
+    with pytest.raises(InputError, match="did not converge"):
+        equicon.bootstrap(replace(fit, converged=False), 5)
+    with pytest.raises(InputError, match="at least 2"):
+        equicon.bootstrap(fit, 1)
+    with pytest.raises(InputError, match="not an analysis"):
+        equicon.bootstrap(fit, 5, analysis="elasticities")

@@ -1,0 +1,89 @@
+import json
+
+import numpy as np
+import pytest
+from studies.toys import Wells
+from support import equicon_command
+
+import equicon
+from equicon.solvers import Profile
+from equicon.studies.outcomes import best, failure, minima
+from equicon.studies.starts import nth_start
+
+
+@pytest.fixture(scope="module")
+def checkpoint(tmp_path_factory):
+    return tmp_path_factory.mktemp("starts")
+
+
+@pytest.fixture(scope="module")
+def comparison(checkpoint):
+    return Wells().compare(starts=8, jobs=1, checkpoint=checkpoint)
+
+
+def test_the_best_of_the_minima_is_returned(comparison):
+    # The objective's derivative is (x − 1)(4x² + 4x + 0.18).
+    worse = np.roots([4, 4, 0.18]).min()
+    assert Wells().estimate().params["estimate"]["x"] == pytest.approx(worse)
+    assert comparison.agree
+    for fit in comparison.fits.values():
+        assert fit.params["estimate"]["x"] == pytest.approx(1)
+        assert fit.minima.loc["x"].tolist() == pytest.approx([1, worse])
+        assert fit.minima.loc["found"].sum() == 8
+        assert "minimum 2" in str(fit)
+    assert "NFXP minimum 2" in str(comparison)
+
+
+def test_both_methods_get_the_same_starts_and_the_first_is_the_users(comparison):
+    runs = [fit.details["starts"]["runs"] for fit in comparison.fits.values()]
+    mpec, nfxp = ([run["start"] for run in own] for own in runs)
+    assert mpec == nfxp
+    assert mpec[0] == {"x": -0.8}
+    assert len({start["x"] for start in mpec}) == 8
+
+
+def test_the_fit_keeps_the_start_that_reproduces_it(comparison):
+    assert comparison.mpec.model.estimate().params.equals(comparison.mpec.params)
+
+
+def test_resumed_starts_give_the_same_fit(comparison, checkpoint):
+    again = Wells().compare(starts=8, checkpoint=checkpoint)
+    assert again.params.equals(comparison.params)
+    assert again.nfxp.minima.equals(comparison.nfxp.minima)
+
+
+@pytest.mark.parametrize("bounds", [(2.0, 3.0), (-40.0, -10.0), (0.0, np.inf)])
+def test_starts_lie_strictly_within_the_bounds(bounds):
+    model = Wells(bounds={"x": bounds})
+    starts = np.array([nth_start(model, number, Profile())["x"] for number in range(1, 9)])
+    assert ((bounds[0] < starts) & (starts < bounds[1])).all()
+    assert np.ptp(starts) > 0.2 * min(bounds[1] - bounds[0], 3)
+
+
+def test_two_step_fits_are_ranked_by_their_first_step():
+    def outcome(x, first, second):
+        numbers = {"first_step_objective": first, "objective": second}
+        return {"converged": True, "estimate": {"x": x}, "std_error": {"x": 0.1}} | numbers
+
+    outcomes = [failure("lost"), outcome(5, 90, 2), outcome(1, 3, 4), outcome(1 + 1e-7, 3, 4)]
+    assert minima(outcomes) == [[2, 3], [1]]
+    assert best(outcomes) == 2
+
+
+def test_starts_that_all_fail_are_no_result():
+    fit = Wells().estimate("nfxp", starts=2, jobs=1, solver={"nfxp": {"max_iterations": 1}})
+    assert not fit.converged
+    assert fit.minima is None
+    assert any("2 of 2 starts did not converge" in warning for warning in fit.warnings)
+
+
+def test_the_command_saves_the_table_of_minima(tmp_path):
+    size = ["--set", "simulation.markets=12", "--set", "simulation.products=8", "--set", "nodes=3"]
+    options = ["--starts", 3, "--jobs", 1, "--json", "--out", tmp_path / "run"]
+    done = equicon_command("estimate", "blp", *size, *options)
+    assert done.returncode == 0, done.stderr
+    result, fit = json.loads(done.stdout), equicon.load(tmp_path / "run")
+    assert result["details"]["starts"]["tried"] == 3
+    assert fit.minima.loc["objective"].iloc[0] == result["objective"]
+    assert fit.minima.loc["first_step_objective"].is_monotonic_increasing
+    assert [path.name for path in tmp_path.iterdir()] == ["run"]
