@@ -39,6 +39,9 @@ _HELD = {
     "III": {"pi3": 0.0},
     "IV": {"pi1": 0.0, "pi2": -1.0, "pi3": 0.0},
 }
+# Where total sales say little, the objective falls for ever as π grows. So unless the user bounds
+# them, π1, π2 and π3 stay this close to zero, which is far beyond the appendix's condition.
+_REACH = (20.0, 10.0, 1.0)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -101,12 +104,15 @@ class Carranza(RandomCoefficientsModel):
             Parameter("pi2", -0.6, upper=-0.01, scale=0.25, safe=-0.8),
             Parameter("pi3", 0.0, scale=0.05, safe=0.0),
         ]
+        for at, (p, reach) in enumerate(zip(defaults, _REACH, strict=True)):
+            if not self.settings.restricts(p.name):
+                defaults[at] = replace(p, lower=-reach, upper=min(p.upper, reach))
         return [self.settings.apply(default) for default in defaults]
 
     @cached_property
     def held(self) -> dict[str, float]:
         """The values that the specification gives to some parameters."""
-        held = dict(_HELD[self.specification if self.dimensions else "I"])
+        held = dict(_HELD[self.specification if self.taste_term is not None else "I"])
         if self.specification == "I":
             held |= {f"sigma[{term}]": 0.0 for term in self.random_terms.names}
         return held | _HELD[self.specification]
@@ -135,10 +141,16 @@ class Carranza(RandomCoefficientsModel):
         return super().population
 
     @property
+    def taste_term(self) -> int | None:
+        """The first term of `random` but the constant, whose sigma would do what π1 does."""
+        names = self.random_terms.names
+        return next((at for at, name in enumerate(names) if name != "constant"), None)
+
+    @property
     def first_taste(self) -> Array:
-        """ε of (7): each consumer's node for the first term of `random`."""
-        agents = self.population
-        return agents.nodes[..., 0] if self.dimensions else np.zeros(agents.weights.shape)
+        """ε of (7): each consumer's node for that term."""
+        agents, at = self.population, self.taste_term
+        return np.zeros(agents.weights.shape) if at is None else agents.nodes[..., at]
 
     @cached_property
     def staying(self) -> Array:
@@ -245,7 +257,7 @@ class Carranza(RandomCoefficientsModel):
         found = Estimate.of(solution).params
         mirrored: dict[str, Array] = {}
         for taste in self.tastes:
-            group = [taste.parameter, *(tied if taste.trait == 0 else [])]
+            group = [taste.parameter, *(tied if taste.trait == self.taste_term else [])]
             if (
                 taste.trait < self.dimensions
                 and found[taste.parameter.name] < 0

@@ -175,7 +175,9 @@ class Melnikov(ProductModel):
     def interval(self) -> Interval:
         """Where the reservation value is solved."""
         quality = self.choice.quality()
-        return Interval.around(quality, np.diff(quality)[self.follows[1:]], self.nodes)
+        # The bounded process has a corner at its floor, which polynomials fit only slowly.
+        nodes = self.nodes or (100 if self.process == "bounded" else None)
+        return Interval.around(quality, np.diff(quality)[self.follows[1:]], nodes)
 
     @cached_property
     def joint_weights(self) -> Array:
@@ -224,11 +226,13 @@ class Melnikov(ProductModel):
         ]
 
     def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
-        state = {"joint": np.array(0.0), "sales_error": np.array(_SALES_ERROR)}
+        # Plain iteration leaves an error in the objective, which a smaller unit would magnify.
+        unit = 1.0 if run.method == "paper" else _SALES_ERROR
+        state = {"joint": np.array(0.0), "sales_error": np.array(unit)}
         solution = run.solve(run.build(lambda: self.program(state)), values, "third stage")
         if not (self.joint and solution.converged):
             return infer(self, solution, state)
-        squares = _SALES_ERROR**2 * solution.objective
+        squares = unit**2 * solution.objective
         error = max((squares / len(self.follows)) ** 0.5, _LEAST_ERROR)
         state = {"joint": np.array(1.0), "sales_error": np.array(error)}
         system = run.build(lambda: self.program(state))

@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 
 _TASTES = {"x": 1.0, "prices": -1.0, "rho": 0.4}
 _DYNAMICS = {"discount": 0.9, "breakdown": 0.05, "outside_flow": 0.0, "participation": 0.95}
-_PROCESS = {"drift": 0.13, "intercept": 0.2, "persistence": 0.97, "variance": 0.0625}
-_PROCESS |= {"ceiling": 10.0, "floor": -6.0}
+_PROCESS = {"drift": 0.13, "intercept": 0.12, "persistence": 0.99, "variance": 0.0625}
+_PROCESS |= {"ceiling": 20.0, "floor": -6.0}
 # The first index lies this far below the value of never buying, where the hazard is about 1%.
 _INCEPTION = 4.0
 _HOUSEHOLDS = 1e6

@@ -1,0 +1,50 @@
+"""Carranza (2009) by brute force: consumers period by period, and firms by simulation."""
+
+import numpy as np
+
+
+def shares(frame, utility, p, weights, nodes, term):
+    """Equation (8), with the survival weights alone depleting the market."""
+    found, surviving, households = np.empty(len(frame)), np.ones(len(nodes)), None
+    for period in sorted(set(frame["period_ids"])):
+        at = (frame["period_ids"] == period).to_numpy()
+        size = frame["market_size"][at].iloc[0]
+        if households is not None and size > households:
+            surviving = (surviving * households + size - households) / size
+        values = np.exp(utility[at] + p[f"sigma[{term}]"] * np.outer(nodes, frame[term][at]))
+        r = np.log(values.sum(axis=1))
+        buying = 1 / (1 + np.exp(p["pi1"] * nodes + p["pi2"] * r + p["pi3"] * r * nodes))
+        found[at] = (weights * surviving * buying / np.exp(r)) @ values
+        surviving, households = surviving * (1 - buying), size
+    return found
+
+
+def product_value(industry, firm, period, quality, draws, random):
+    """Equation (32) by simulating the inclusive value and the costs."""
+    r, total = np.full(draws, industry.inclusive_value[period]), 0.0
+    traits = industry.traits[firm].copy()
+    traits[industry.chosen] = quality
+    cost = np.full(draws, industry.costs[period] @ traits)
+    for age in range(industry.horizon + 1):
+        price = cost + 1 / industry.alpha
+        utility = industry.brands[firm] + industry.taste * quality - industry.alpha * price
+        chance = np.exp(utility) / (np.exp(r) + np.exp((industry.pi2 + 1) * r))
+        profit = (price - cost) * industry.active[period + age] * chance
+        total += industry.discount**age * profit.mean()
+        intercept, slope = industry.belief.coefficients
+        r = intercept + slope * r + industry.belief.spread * random.standard_normal(draws)
+        cost = 0.0
+        for amount, trend in zip(traits, industry.trends, strict=True):
+            mean = trend.coefficients[0] + trend.coefficients[1] * (period + age + 2)
+            cost = cost + amount * random.lognormal(mean, trend.spread, draws)
+    return total
+
+
+def attempts(level, slope, t, p, draws, random):
+    """The qualities of those of some attempts that enter, by searching (22) on a grid."""
+    x = np.linspace(-1, 5, 1201)
+    first, second = random.standard_normal((2, draws, 1))
+    cost = np.exp(p[f"zeta_q{(t - 1) % 4 + 1}"] + p["zeta_V"] * t + p["sigma_F0"] * first)
+    cost = cost + np.exp(p["zeta_x"] * x + p["zeta_H"] * t + p["sigma_F1"] * second)
+    profit = np.exp(level + slope * x) - cost
+    return x[profit.argmax(axis=1)][profit.max(axis=1) >= 0]
