@@ -16,6 +16,7 @@ def analyze(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="An option of the analysis.")
     ] = None,
     out: options.Out = None,
+    trust: options.Trust = False,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
@@ -25,7 +26,7 @@ def analyze(
     from equicon.data.settings import parse_assignments
     from equicon.estimation.analysis import summaries
 
-    fit = options.saved_fit(run)
+    fit = options.saved_fit(run, trust=trust)
     if what is None:
         offered = summaries(fit.model.analyses())
         width = max(map(len, offered), default=0)

@@ -10,6 +10,7 @@ def explain(
     spec: options.Spec,
     assignments: options.Set = None,
     out: options.Out = None,
+    trust: options.Trust = False,
     overwrite: options.Overwrite = False,
     json: options.Json = False,
     quiet: options.Quiet = False,
@@ -21,7 +22,7 @@ def explain(
 
     if out is not None:
         check_folder(out, overwrite=overwrite)
-    keys, _ = options.spec_and_profile(spec, assignments)
+    keys, _ = options.spec_and_profile(spec, assignments, trust=trust)
     explanation = explained(build_model(keys))
     print(to_json(explanation.to_dict()) if json else explanation, flush=True)
     if out is not None:

@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from equicon.data.escaping import for_plot
 
@@ -36,6 +37,24 @@ def canvas(height: float = HEIGHT) -> tuple[Figure, Axes]:
     return figure, axes
 
 
+def log_scale(axes: Axes) -> None:
+    """A logarithmic vertical axis. Matplotlib's own labels for one take half the time to draw."""
+    axes.set_yscale("log")
+    low, high = axes.get_ylim()
+    axes.minorticks_off()
+    if high < 100 * low:
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter(power_label)
+
+
+def power_label(value: float, _: object = None) -> str:
+    """A tick's label: a power of ten, if the number is far from one."""
+    digits, _, power = f"{value:.5e}".partition("e")
+    if digits != "1.00000" or abs(int(power)) < 3:
+        return f"{value:g}"
+    return "10" + str(int(power)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
 def series_style(number: int) -> dict[str, Any]:
     """The colour and dashes of a figure's n-th line."""
     lap, at = divmod(number, len(COLOURS))
@@ -47,7 +66,8 @@ def add_legend(figure: Figure, axes: Axes) -> None:
     handles, labels = axes.get_legend_handles_labels()
     if not labels:
         return
-    columns = max(1, min(len(labels), 60 // (max(map(len, labels)) + 6)))
+    widths = [len(label) + 6 for label in labels]
+    columns = len(labels) if sum(widths) <= 60 else max(1, 60 // max(widths))
     figure.legend(
         handles,
         labels,

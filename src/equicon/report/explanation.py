@@ -104,7 +104,7 @@ class Explanation:
             f"MPEC searches over {_some(self.variables, 'variable')} under "
             f"{_some(self.constraints, 'equation')}{further}, which leaves "
             f"{_some(self.degrees_of_freedom, 'degree')} of freedom. The Jacobian has "
-            f"{self.jacobian_entries:,} entries that are not zero, {float(f'{share:.2g}'):g}% of "
+            f"{self.jacobian_entries:,} entries that can be nonzero, {float(f'{share:.2g}'):g}% of "
             "all."
         )
 

@@ -19,6 +19,7 @@ _SCRIPTS = {"msub": "_", "munder": "_", "msup": "^", "mover": "^"}
 _SCRIPTS |= {"msubsup": "_^", "munderover": "_^"}
 _ACCENTS = {"¯": "\u0304", "―": "\u0304", "^": "\u0302", "~": "\u0303", "˙": "\u0307"}
 _SPACED = set("=+−<>≤≥≈∣∈→←/×·⋅∼≠⊥")
+_RELATIONS = ("=", "≥", "≤")
 _OPENING = ("(", "[", "{", "|")
 
 
@@ -44,6 +45,8 @@ def mathml(latex: str, *, inline: bool = False) -> str:
         if row.tag == "msup" and len(row) == 2 and not _text(row[1]).strip("′″"):
             row.tag = "mrow"
         for at, node in enumerate(row if row.tag == "mrow" else []):
+            if node.text == "−" and at and row[at - 1].text in (*_RELATIONS, *_OPENING, ","):
+                node.set("form", "prefix")
             # Browsers leave out the thin spaces that TeX puts around the name of a function.
             if _is_function(node):
                 bracketed = at + 1 < len(row) and _text(row[at + 1]).startswith(_OPENING)
@@ -65,7 +68,7 @@ def _unbroken(nodes: list[Element]) -> list[list[Element]]:
     depth = 0
     for node in nodes:
         follows_term = pieces[-1] and pieces[-1][-1].text not in _SPACED
-        if not depth and follows_term and node.text in ("=", "≥", "≤", "+", "−", "["):
+        if not depth and follows_term and node.text in (*_RELATIONS, "+", "−", "["):
             pieces.append([])
             node.attrib |= {} if node.text == "[" else {"form": "infix"}
         depth += (node.text in ("(", "[", "{")) - (node.text in (")", "]", "}"))
@@ -107,13 +110,15 @@ def _text(node: Element) -> str:
     parts = [_text(child) for child in node]
     if node.tag == "mover" and parts[-1] in _ACCENTS:
         return parts[0] + _ACCENTS[parts[-1]]
+    if node.tag == "munder" and parts[-1] == "―":
+        return parts[0] + "\u0332"
     if node.tag in _SCRIPTS and parts:
         scripts = zip(_SCRIPTS[node.tag], parts[1:], strict=False)
         return parts[0] + "".join(_script(mark, part) for mark, part in scripts)
     if node.tag == "mfrac":
-        return " / ".join(map(_grouped, parts))
+        return " / ".join(map(_grouped, node, parts))
     if node.tag == "msqrt":
-        return "√" + _grouped("".join(parts))
+        return "√" + _grouped(node, "".join(parts))
     if node.tag in ("mtable", "mtr"):
         return ("; " if node.tag == "mtable" else " ").join(parts)
     return " " if node.tag == "mspace" else _row(list(node), parts)
@@ -124,6 +129,9 @@ def _row(nodes: list[Element], parts: list[str]) -> str:
     for at, (node, part) in enumerate(zip(nodes, parts, strict=True)):
         before = nodes[at - 1] if at else None
         unary = before is None or parts[at - 1] in (*_SPACED, *_OPENING, ",")
+        ends = at + 1 == len(nodes) or parts[at + 1] in (*_RELATIONS, "+", "−", ",", ")", "]")
+        if node.tag == "mfrac" and not (ends and unary and (not at or parts[at - 1] != "/")):
+            part = f"({part})"
         if part in _SPACED and not unary:
             part = f" {part} "
         elif before is not None and (
@@ -148,5 +156,8 @@ def _script(mark: str, text: str) -> str:
     return mark + (text if simple else f"({text})" if mark == "^" else f"{{{text}}}")
 
 
-def _grouped(text: str) -> str:
-    return f"({text.strip()})" if " " in text.strip() else text.strip()
+def _grouped(node: Element, text: str) -> str:
+    """The text of a node, in parentheses if it has several terms or factors."""
+    while node.tag in ("mrow", "msqrt") and len(node) == 1:
+        node = node[0]
+    return f"({text.strip()})" if node.tag == "mrow" else text.strip()

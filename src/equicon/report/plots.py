@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
 from equicon.program import Array
-from equicon.report.drawing import COLOURS, add_legend, canvas, literal, series_style
+from equicon.report.drawing import COLOURS, add_legend, canvas, literal, log_scale, series_style
 
 # Beyond this many points a scatter is stored as a bitmap, which keeps the file small.
 _VECTOR_POINTS = 500
@@ -70,7 +70,7 @@ def _curves(axes: Axes, table: pd.DataFrame, plot: Plot) -> None:
     axes.set_xlabel(_words(name or ""))
     axes.set_ylabel(textwrap.fill(_value_label(plot), 38))
     if plot.log_y:
-        axes.set_yscale("log")
+        log_scale(axes)
 
 
 def _bars(figure: Figure, axes: Axes, table: pd.DataFrame, plot: Plot) -> None:
@@ -94,7 +94,7 @@ def _bars(figure: Figure, axes: Axes, table: pd.DataFrame, plot: Plot) -> None:
     if level:
         axes.set_yticks(places, [textwrap.fill(_words(label), 24) for label in x])
         axes.invert_yaxis()
-        figure.set_figheight(1.0 + len(x) * max(0.32, 0.13 * len(plot.y)))
+        figure.set_figheight(1.0 + len(x) * max(0.26, 0.11 * len(plot.y)))
     else:
         _name_ticks(axes, list(x))
     axes.grid(False, axis="y" if level else "x")

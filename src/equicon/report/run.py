@@ -178,8 +178,10 @@ def save_analysis(
 
 
 def _exhibits(analysis: Analysis, name: str) -> dict[str, Exhibit]:
-    names = zip((name, f"{name}-summary"), analysis.tables, strict=False)
-    return {key: Exhibit(analysis.title, table) for key, table in names}
+    tables = {name: analysis.table}
+    if analysis.summary is not None:
+        tables[f"{name}-summary"] = analysis.summary.dropna(axis="columns", how="all")
+    return {key: Exhibit(analysis.title, table) for key, table in tables.items()}
 
 
 def _best(run: Fit | Comparison) -> Fit:
@@ -199,9 +201,9 @@ def _residuals(fit: Fit) -> Iterator[Drawing]:
     table = pd.DataFrame({"fitted mean utility": utility - xi, "xi": xi})
     plot = Plot(("xi",), "fitted mean utility", "scatter", y_label="unobserved quality ξ")
     caption = (
-        "The model matches every share exactly, so what it does not explain is in ξ, which has a "
-        f"standard deviation of {np.nanstd(xi):.3g} against {np.nanstd(utility):.3g} for mean "
-        f"utility. One dot for each of {len(xi):,} rows."
+        f"ξ is the part of mean utility that the characteristics miss, in each of {len(xi):,} "
+        f"rows. Its standard deviation is {np.nanstd(xi):.3g}, against {np.nanstd(utility):.3g} "
+        "for mean utility."
     )
     figure = analysis_figure(Analysis("", table, plot=plot))
     yield Drawing("residuals", "What is left unexplained", caption, figure)

@@ -9,12 +9,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from equicon.estimation.display import METHOD_NAMES
 from equicon.estimation.fit import Fit
 from equicon.program import Array
-from equicon.report.drawing import COLOURS, add_legend, canvas, literal, series_style
+from equicon.report.drawing import (
+    COLOURS,
+    add_legend,
+    canvas,
+    literal,
+    log_scale,
+    power_label,
+    series_style,
+)
 from equicon.solvers.monitor import Iterate
 
 Fits = Mapping[str, Fit]
@@ -65,10 +73,12 @@ def objective(fits: Fits) -> Iterator[Drawing]:
 
 
 def violations(fits: Fits) -> Iterator[Drawing]:
-    """For each method, the violation of each block by iteration."""
+    """For each method, the violation of each block by iteration, all on one scale."""
+    sizes = _worst([step for fit in fits.values() for step in fit.history])
+    highest = float(sizes[np.isfinite(sizes)].max(initial=1.0))
     for method, fit in fits.items():
         if any(iterate.violations for iterate in fit.history):
-            yield _violations(method, fit.history)
+            yield _violations(method, fit.history, highest)
 
 
 def paths(fits: Fits) -> Iterator[Drawing]:
@@ -99,7 +109,8 @@ def paths(fits: Fits) -> Iterator[Drawing]:
     figure, axes = canvas()
     for method, walk in walks.items():
         _trace(axes, method, walk, _values(walk, names[0]), _worst(walk))
-    axes.set(xlabel=literal(names[0]), ylabel="largest violation", yscale="log")
+    axes.set(xlabel=literal(names[0]), ylabel="largest violation")
+    log_scale(axes)
     axes.axhspan(axes.get_ylim()[0], _ON_EQUILIBRIUM, color="#000", alpha=0.05, linewidth=0)
     axes.xaxis.set_major_locator(MaxNLocator(5))
     add_legend(figure, axes)
@@ -125,7 +136,7 @@ def _objective(fits: Fits) -> Drawing:
     values = np.array([step.objective for fit in fits.values() for step in fit.history])
     values = values[np.isfinite(values)]
     if len(values) and values.max() > 20 * values.min() > 0:
-        axes.set_yscale("log")
+        log_scale(axes)
     axes.set_ylabel("objective")
     _by_iteration(axes, [len(fit.history) for fit in fits.values()])
     add_legend(figure, axes)
@@ -137,7 +148,7 @@ def _objective(fits: Fits) -> Drawing:
     return Drawing("objective", "The objective", caption, figure)
 
 
-def _violations(method: str, history: Sequence[Iterate]) -> Drawing:
+def _violations(method: str, history: Sequence[Iterate], highest: float) -> Drawing:
     blocks = list(dict.fromkeys(block for step in history for block in step.violations))
     sizes = np.maximum([[s.violations.get(b, np.nan) for s in history] for b in blocks], _FLOOR)
     if len(blocks) <= len(COLOURS):
@@ -145,14 +156,17 @@ def _violations(method: str, history: Sequence[Iterate]) -> Drawing:
         for at, block in enumerate(blocks):
             marker = "." if len(history) < 50 else ""
             axes.plot(sizes[at], marker=marker, label=literal(block), **series_style(at))
-        axes.set(yscale="log", ylabel="largest violation")
+        axes.set(ylabel="largest violation", ylim=(_FLOOR / 5, 5 * highest))
+        log_scale(axes)
         add_legend(figure, axes)
     else:
         # So many lines could not be told apart.
         figure, axes = canvas(0.9 + 0.16 * len(blocks))
-        shades = LogNorm(_FLOOR, 1e2, clip=True)
+        shades = LogNorm(_FLOOR, highest, clip=True)
         image = axes.imshow(sizes, "Blues", shades, aspect="auto", interpolation="none")
-        figure.colorbar(image, aspect=30).ax.tick_params(labelsize=9)
+        scale = figure.colorbar(image, aspect=30, format=FuncFormatter(power_label))
+        scale.minorticks_off()
+        scale.ax.tick_params(labelsize=9)
         axes.set_yticks(range(len(blocks)), map(literal, blocks), fontsize=8)
         axes.grid(False)
     for steps in _solves(history)[1:]:
@@ -166,6 +180,7 @@ def _violations(method: str, history: Sequence[Iterate]) -> Drawing:
 def _by_iteration(axes: Axes, lengths: Sequence[int]) -> None:
     if max(lengths) > 50 + 10 * min(lengths):
         axes.set_xscale("symlog", linthresh=10)
+        axes.xaxis.set_major_formatter(power_label)
         axes.set_xlim(left=-0.5)
     else:
         axes.xaxis.set_major_locator(MaxNLocator(7, integer=True))
@@ -206,7 +221,8 @@ def _worst(walk: Sequence[Iterate]) -> Array:
 
 def _trace(axes: Axes, method: str, walk: Sequence[Iterate], x: Array, y: Array) -> None:
     colour, on = _COLOURS[method], _worst(walk) <= _ON_EQUILIBRIUM
-    axes.plot(x, y, color=colour, linewidth=1.2, label=METHOD_NAMES[method])
+    # The paths often coincide at first, and a dashed one lets the other show through.
+    axes.plot(x, y, "-" if method == "mpec" else "--", color=colour, label=METHOD_NAMES[method])
     faces = [colour if holds else "white" for holds in on]
     size = 22 if len(walk) < 50 else 6
     axes.scatter(x, y, size, faces, marker=_MARKERS[method], edgecolors=colour, zorder=3)

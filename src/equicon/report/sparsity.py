@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The whole picture is about this many dots across.
-_DOTS = 420
+_DOTS = 260
 
 
 @dataclass(frozen=True, eq=False)

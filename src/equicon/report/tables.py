@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from dataclasses import dataclass
-from math import floor, isfinite, log10
+from math import isfinite
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -120,7 +120,7 @@ def _shown(value: Any, whole: bool) -> str:
         return _label(value)
     if whole or not value:
         return str(int(value))
-    power = floor(log10(abs(value)))
+    power = int(f"{value:.{_DIGITS - 1}e}".partition("e")[2])
     if not -5 < power < 9:
         return f"{value:.{_DIGITS - 2}e}"
     return f"{value:.{max(_DIGITS - 1 - power, 2 if power < 5 else 0)}f}"
