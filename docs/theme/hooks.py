@@ -1,0 +1,20 @@
+"""Typesets the manual's mathematics as it is built, so that the site needs no script for it."""
+
+import html
+import re
+
+from equicon.report.mathematics import clauses, mathml
+
+_FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_page_content(content, **_):
+    return _FORMULA.sub(_typeset, content)
+
+
+def _typeset(formula):
+    latex = html.unescape(formula[2])
+    if formula[1] == "span":
+        return mathml(latex, inline=True)
+    lines = "".join(f"<div>{mathml(clause)}</div>" for clause in clauses(latex))
+    return f'<div class="equation">{lines}</div>'

@@ -1,0 +1,55 @@
+site_name: Equicon
+site_description: Structural demand models as equilibrium-constrained programs
+# Plain .html links, so that the built site can also be read straight from the disk.
+use_directory_urls: false
+
+nav:
+  - Home: index.md
+  - Guide:
+      - getting-started.md
+      - data.md
+      - results.md
+      - reports.md
+      - solvers.md
+      - studies.md
+      - pyblp.md
+      - lessons.md
+  - Models:
+      - notation.md
+      - models/blp.md
+      - models/gowrisankaran-rysman.md
+      - models/melnikov.md
+      - models/carranza.md
+      - models/berry-pakes.md
+      - models/hendel-nevo.md
+      - models/rust.md
+  - Your own model:
+      - modelling.md
+      - pyomo.md
+  - Reference:
+      - api.md
+      - performance.md
+      - architecture.md
+
+theme:
+  name: material
+  font: false
+  palette: {primary: blue grey}
+  features: [navigation.sections, navigation.footer, content.code.copy]
+
+extra_css: [theme/extra.css]
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/theme/hooks.py]
+
+markdown_extensions:
+  - toc: {permalink: true}
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
+
+validation:
+  omitted_files: warn
+  anchors: warn
+  unrecognized_links: warn

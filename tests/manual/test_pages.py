@@ -1,0 +1,95 @@
+"""Runs each page as a reader would: from top to bottom, in an empty folder."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+import typer
+from manual.pages import PAGES, ROOT, blocks, page_name
+
+from equicon.cli import app
+
+pytestmark = pytest.mark.skipif(
+    not shutil.which("bash"), reason="the commands are for a Unix shell"
+)
+every_page = pytest.mark.parametrize("page", PAGES, ids=page_name)
+
+
+def script_of(page):
+    """One program for a page. Its Python blocks share a namespace, and each `sh` block a shell."""
+    lines = ["import pathlib as _pathlib, subprocess as _subprocess"]
+    for language, file, code in blocks(page):
+        if file:
+            lines.append(f"_pathlib.Path({file!r}).parent.mkdir(parents=True, exist_ok=True)")
+            lines.append(f"_pathlib.Path({file!r}).write_text({code!r}, encoding='utf-8')")
+        elif language == "python":
+            lines.append(code)
+        elif language == "sh":
+            command = ["bash", "-e", "-o", "pipefail", "-c", code]
+            lines.append(f"_subprocess.run({command!r}, check=True)")
+    return "\n".join(lines) if len(lines) > 1 else None
+
+
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    """One in which `equicon` and `python` are those under test."""
+    folder, python = tmp_path_factory.mktemp("bin"), shlex.quote(sys.executable)
+    for name, command in {"equicon": f"{python} -m equicon", "python": python}.items():
+        (folder / name).write_text(f'#!/bin/sh\nexec {command} "$@"\n')
+        (folder / name).chmod(0o755)
+    path = os.pathsep.join([str(folder), str(Path(sys.executable).parent), os.environ["PATH"]])
+    return os.environ | {"PATH": path, "MPLBACKEND": "agg"}
+
+
+def run_page(page, folder, environment):
+    (folder / "_page.py").write_text(script_of(page), encoding="utf-8")
+    command = [sys.executable, "_page.py"]
+    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES[1:] if script_of(page)], ids=page_name)
+def test_the_code_of_a_page_runs(page, tmp_path, environment):
+    run_page(page, tmp_path, environment)
+
+
+def test_the_readme_runs_and_shows_the_estimates_that_it_gets(tmp_path, environment):
+    run_page(PAGES[0], tmp_path, environment)
+    found = json.loads((tmp_path / "run" / "result.json").read_text())["mpec"]["params"]
+    output = next(block.code for block in blocks(PAGES[0]) if "MPEC and NFXP agree" in block.code)
+    rows = [line.split() for line in output.splitlines()]
+    shown = {row[0]: [float(row[1]), float(row[-1])] for row in rows if row and row[0] in found}
+    assert shown.keys() == found.keys()
+    for name, numbers in shown.items():
+        assert numbers == pytest.approx([found[name]["estimate"], found[name]["std_error"]], 1e-3)
+
+
+@every_page
+def test_no_block_escapes_by_its_language(page):
+    for language, _, code in blocks(page):
+        assert language in ("python", "sh", "toml", "json", "text")
+        if language == "toml":
+            tomllib.loads(code)
+
+
+@every_page
+def test_commands_that_are_only_mentioned_exist(page):
+    """Such as those in running text, and those that install the package or run these tests."""
+    text = page.read_text(encoding="utf-8")
+    commands = typer.main.get_command(app).commands
+    for name, rest in re.findall(r"(?:^|`)equicon ([a-z]+)([^`\n|#]*)", text, re.MULTILINE):
+        assert name in commands
+        known = {flag for option in commands[name].params for flag in option.opts} | {"--help"}
+        assert set(re.findall(r"(?<!\S)--[a-z-]+", rest)) <= known
+    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
+    assert set(re.findall(r"(?:^|`)make (\w+)(?=`| *#|$)", text, re.MULTILINE)) <= set(targets)
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    for extras in re.findall(r"pip install \W*\.\[([\w,]+)\]", text):
+        assert set(extras.split(",")) <= set(project["optional-dependencies"])

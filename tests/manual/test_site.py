@@ -1,0 +1,69 @@
+import inspect
+import re
+import subprocess
+import sys
+
+import typer
+from manual.pages import PAGES, ROOT
+
+import equicon
+from equicon.cli import app
+from equicon.estimation.analysis import Analysis
+from equicon.report.explanation import Explanation
+from equicon.report.run import Report
+from equicon.report.tables import Exhibit
+from equicon.specs import MODELS
+
+API = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+
+
+def section(title):
+    return API.split(f"## {title}\n")[1].split("\n## ")[0]
+
+
+def assert_members(kind, text):
+    """Each `name(argument, ...)` in a text is a member of `kind`, and has those arguments."""
+    members = re.findall(r"`(\w+)(?:\((.*?)\))?`", text)
+    assert members
+    for name, arguments in members:
+        assert hasattr(kind, name) or name in kind.__dataclass_fields__, name
+        for argument in re.findall(r"(?:^|, )\**(\w+)(?:=([^,]+))?", arguments):
+            parameter = inspect.signature(getattr(kind, name)).parameters[argument[0]]
+            assert argument[1].replace('"', "'") in ("", repr(parameter.default))
+
+
+def test_the_site_builds_with_every_page_link_and_formula(tmp_path):
+    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for model in MODELS:
+        assert "<math" in (tmp_path / "models" / f"{model}.html").read_text(encoding="utf-8")
+    for file in tmp_path.rglob("*.html"):
+        html = file.read_text(encoding="utf-8")
+        prose = re.sub(r"<(script|pre|code)\b.*?</\1>", "", html, flags=re.DOTALL)
+        assert not re.search(r".{20}(\\[a-zA-Z]|\$\$).{20}", prose), f"raw LaTeX in {file.name}"
+
+
+def test_the_readme_links_to_every_page_and_to_nothing_missing():
+    links = re.findall(r"\]\((?!http)([^)#]+)", PAGES[0].read_text(encoding="utf-8"))
+    assert all((ROOT / link).exists() for link in links)
+    assert set(PAGES[1:]) <= {ROOT / link for link in links}
+
+
+def test_the_api_page_names_every_command_and_all_that_the_package_exports():
+    commands = set(re.findall(r"`equicon (\w+)", section("Commands")))
+    assert commands == set(typer.main.get_command(app).commands)
+    assert set(re.findall(r"`(\w+)[`(]", section("`equicon`"))) == set(equicon.__all__)
+
+
+def test_what_the_api_page_promises_exists():
+    kinds = {"`equicon`": equicon, "A model": equicon.BLP, "A fit or a comparison": equicon.Fit}
+    for title, kind in kinds.items():
+        assert_members(kind, " ".join(re.findall(r"^\| (`.*?) \|", section(title), re.MULTILINE)))
+    rows = re.findall(r"^\| An? .*", section("What they return"), re.MULTILINE)
+    for kind, row in zip((Analysis, Explanation, Report, Exhibit), rows, strict=True):
+        assert_members(kind, row)
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {equicon.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
