@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from equicon.data.names import tidy
 
 # What spreadsheets and pandas make of a whole number: ="007", '007 and 7.0.
-_DISGUISED = re.compile(r"""="([0-9]+)"|'([0-9]+)|(-?[0-9]+)\.0""")
+_DISGUISED = re.compile(r"""="([0-9]+)"|'([0-9]+)|(-?[0-9]+)[.,]0""")
 
 
 class Ids(NamedTuple):

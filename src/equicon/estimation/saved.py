@@ -102,7 +102,7 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
         fields[name] = _numbers(fields[name])
     if not (_has_shape(fields, _SHAPES) and fields["method"] in METHOD_NAMES):
         raise ValueError("result.json has a field of the wrong type")
-    return Fit(
+    fit = Fit(
         **fields,
         model_name=result["model"],
         params=params.rename_axis("parameter"),
@@ -113,6 +113,9 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
         state=state,
         source=lambda: build(keys | frames),
     )
+    # Showing it reads the details, so any damage to them comes to light here.
+    repr(fit)
+    return fit
 
 
 def _has_shape(value: Any, shape: Any) -> bool:

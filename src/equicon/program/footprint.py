@@ -22,6 +22,12 @@ def check_array(indices: Iterable[Index]) -> None:
     _require(_ELEMENT * _elements(indices := list(indices)), indices)
 
 
+def check_unknown(indices: Iterable[Index]) -> None:
+    """Raise if one unknown over these index sets, with its constraints, would pass it alone."""
+    indices = list(indices)
+    _require(_CONSTRAINT * prod(map(len, indices)), indices)
+
+
 def check_program(roots: Iterable[Expression], parameters: int, constraints: int) -> None:
     """Raise if solving a program with these expressions would pass the memory limit."""
     sizes: dict[Expression, int] = {}
