@@ -76,6 +76,8 @@ class Nlp:
 
     def gradient(self, z: Array) -> Array:
         """The objective's gradient."""
+        if not self.rows:
+            self.linearize(z)  # with no constraint, IPOPT never asks for the Jacobian
         return np.asarray(self.system.gradient(self.point(z))[self.kept])
 
     def constraints(self, z: Array) -> Array:
