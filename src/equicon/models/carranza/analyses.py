@@ -84,6 +84,8 @@ def contraction(fit: Fit, sweeps: int = 300) -> Analysis:
     system, x = fit.solved
     found, report = system.unpack(x), fit.details["contraction"]
     start = system.start({name: found[name] for name in system.names})
+    # With identical consumers the start can be exact, which would try nothing.
+    start[system.offset :] += 0.01
     rows = {}
     for name in ("paper", "accelerated"):
         equilibrium = Equilibrium(system, monitor=(monitor := Monitor()))
@@ -100,7 +102,7 @@ def contraction(fit: Fit, sweeps: int = 300) -> Analysis:
     notes = (
         f"∂R/∂r runs from {report['least']:.4g} to {report['greatest']:.4g}, so the appendix's "
         f"condition, 0 ≤ ∂R/∂r < 1, {'holds' if report['holds'] else 'fails'}.",
-        "Both begin at the model's start. The distance is from the fit's mean utilities, which "
+        "Both begin beside the model's start. The distance is from the fit's mean utilities, which "
         f"{fit.method.upper()} solved with a largest violation of {fit.max_violation:.1e}.",
     )
     return Analysis("The contraction", table.rename_axis("iteration"), notes)

@@ -62,8 +62,8 @@ def check_supply(model: Carranza) -> None:
         )
     panel.table.column("market_size")
     for name in line_names(model.cost_terms.names):
-        if model.given_settings.restricts(name) or model.given_settings.has_start(name):
-            raise InputError(f"'{name}' comes from a regression: it has no start, value or bound.")
+        if model.given_settings.restricts(name):
+            raise InputError(f"'{name}' comes from a regression: it cannot be fixed or bounded.")
     if (periods := len(model.hazard)) < (needed := max(model.seasons + 2, 4)):
         raise InputError(
             f"{panel.table.name} has {periods} periods, too few for the trends and the "

@@ -229,6 +229,11 @@ class Melnikov(ProductModel):
         # Plain iteration leaves an error in the objective, which a smaller unit would magnify.
         unit = 1.0 if run.method == "paper" else _SALES_ERROR
         state = {"joint": np.array(0.0), "sales_error": np.array(unit)}
+        if self.participation == "first-period" and run.method != "paper":
+            # From afar, a vanishing hazard and a boundless participation fit the first period too.
+            bounded = self.on_same_data(participation=None)
+            pilot = run.solve(run.build(lambda: bounded.program(state)), values, "pilot")
+            values = pilot.system.unpack(pilot.x) if pilot.converged else values
         solution = run.solve(run.build(lambda: self.program(state)), values, "third stage")
         if not (self.joint and solution.converged):
             return infer(self, solution, state)
@@ -251,6 +256,8 @@ class Melnikov(ProductModel):
             name = next(n for n in self.parameter_names if self.parameter_names.count(n) > 1)
             raise InputError(f"'{name}' is a parameter of this model. Rename the column.")
         self.settings.check(self.parameter_names)
+        if self.participation == "first-period" and "participation" in self.bounds:
+            raise InputError("A 'participation' that fits the first period cannot have [bounds].")
         free = [p.name for p in self.choice_parameters if not p.fixed]
         self._check_periods()
         if self.gmm.size < len(free):
