@@ -141,7 +141,8 @@ def inclusive_values(fit: Fit) -> Analysis:
     model = _model(fit)
     households = pd.Index(model.scanner.households.labels)[model.scanner.households.codes]
     visits = pd.MultiIndex.from_arrays(
-        [households, pd.Index(model.scanner.periods)], names=["household_ids", "period_ids"]
+        [households, pd.Index(model.scanner.periods).map(model.scanner.calendar.labels)],
+        names=["household_ids", "period_ids"],
     )
     table = pd.DataFrame(model.dynamics.inclusive, visits, _sizes(fit)).replace(-np.inf, np.nan)
     return Analysis("Inclusive values", table, ("A gap is a size that was not on offer.",))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -56,8 +57,10 @@ class BrandChoice:
         """The named terms' derivatives in the log of the offer's price."""
         products = self._model.tables["products"]
         prices = products.numbers("prices")
-        frames = (products.frame.assign(prices=prices * np.exp(step)) for step in (1e-5, -1e-5))
-        up, down = (self.terms(self._product_terms(Table(f, products.name))) for f in frames)
+        moved = [copy(products), copy(products)]
+        for table, step in zip(moved, (1e-5, -1e-5), strict=True):
+            table.frame = table.frame.assign(**{str(table.header("prices")): prices * np.exp(step)})
+        up, down = (self.terms(self._product_terms(table)) for table in moved)
         return np.asarray((up - down) / 2e-5)
 
     @cached_property
@@ -100,6 +103,8 @@ class BrandChoice:
     def logit(self) -> Logit:
         """The estimates, from the offers of the size that was bought."""
         scanner, (matrix, offset) = self.scanner, self.design
+        if not matrix.shape[1]:
+            raise InputError('Brand choice has nothing to estimate. Set effects = "brand".')
         rivals = np.flatnonzero(scanner.choice[scanner.visit] == scanner.sizes.codes + 1)
         visits = scanner.visit[rivals]
         chosen = scanner.bought[visits] == rivals

@@ -120,11 +120,18 @@ def finer_shift(model: HendelNevo, theta: Array, own: pd.DataFrame) -> pd.Series
         grid,
         steps=2 * grid.steps,
         smoothing=grid.smoothing / 2,
-        shock_nodes=grid.shock_nodes + 4,
+        shock_nodes=grid.shock_nodes + 3,
         inventory_degree=grid.inventory_degree + 4,
         capacity=grid.capacity + 1,
     )
     dynamics = replace(model.dynamics, grid=finer, price_degree=min(model.price_degree + 1, 3))
-    names = [p.name for parameters in model.dynamic_parameters for p in parameters]
+    return newton_shift(model, dynamics, theta, own)
+
+
+def newton_shift(
+    model: HendelNevo, dynamics: Dynamics, theta: Array, own: pd.DataFrame
+) -> pd.Series[float]:
+    """The step from `theta` toward the maximum of the likelihood under other `dynamics`."""
+    names = [name for by_type in model.dynamic_names for name in by_type]
     score = np.concatenate([slopes(dynamics, *each).theta for each in enumerate(theta)])
     return pd.Series(own.fillna(0.0) @ pd.Series(score, names)[own.index])

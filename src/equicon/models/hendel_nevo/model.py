@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar, Literal
@@ -20,6 +20,7 @@ from equicon.estimation.parameters import by_name
 from equicon.estimation.run import Estimate, Run
 from equicon.models.hendel_nevo.algebraic import algebraic_equations
 from equicon.models.hendel_nevo.brands import BrandChoice
+from equicon.models.hendel_nevo.columns import households
 from equicon.models.hendel_nevo.dynamics import Dynamics
 from equicon.models.hendel_nevo.equations import equations
 from equicon.models.hendel_nevo.inference import finer_shift, murphy_topel, third_step_covariance
@@ -32,6 +33,7 @@ from equicon.program import Array, Parameter, Program
 
 # The effect of a size that a type never buys, which the likelihood would drive to −∞.
 _NEVER = -100.0
+_LEAST_GAMMA = 0.01
 # A finer approximation may move an estimate by this many standard errors without a warning.
 _TOLERATED_SHIFT = 0.5
 
@@ -84,7 +86,7 @@ class HendelNevo(Model):
     capacity: float = 3.0
     inventory_steps: int | None = None
     smoothing: float = 0.02
-    shock_nodes: int = 5
+    shock_nodes: int = 6
     inventory_degree: int = 8
     price_degree: int = 2
 
@@ -98,7 +100,7 @@ class HendelNevo(Model):
                 "Give 'products': prices by product, store and week. HendelNevo.prepare builds "
                 "them from purchases."
             )
-        return read_scanner(self.tables, self.consideration_sets)
+        return read_scanner(self.tables, self.consideration_sets, self.day_first)
 
     @cached_property
     def brands(self) -> BrandChoice:
@@ -147,7 +149,7 @@ class HendelNevo(Model):
             odds = (counts[1:] + 0.5) / (counts[0] + 0.5)
             appeal = np.logaddexp.reduce(data.inclusive[:, counted], axis=1) - np.log(counted.sum())
             used = volumes @ counts[1:] / counted.sum() * data.history.visit_rate
-            gamma = self.settings.apply(Parameter(names[0], 1.0, lower=0.01, safe=1.0))
+            gamma = self.settings.apply(Parameter(names[0], 1.0, lower=_LEAST_GAMMA, safe=1.0))
             worth = gamma.start / (used + self.shock_median)
             effects = np.log(odds) - appeal - 0.7 * worth * volumes
             own = [Parameter(name, 0.3, safe=0.3) for name in names[1:SIZE_EFFECTS]]
@@ -170,13 +172,13 @@ class HendelNevo(Model):
         said = [text.format(f"{counts[key]:,}") for key, text in TREATMENTS.items() if counts[key]]
         if missing := int(np.isinf(self.dynamics.inclusive).any(axis=1).sum()):
             said.append(
-                f"At {missing:,} visits some size is not on offer. It cannot be chosen there, and "
-                "enters beliefs as a poor offer."
+                f"Visits at which some size is not on offer: {missing:,}. It cannot be chosen "
+                "there, and enters beliefs as a poor offer."
             )
         if never := self._never_bought:
             said.append(
-                f"{len(never)} size effects are not estimated, as the type buys no such size after "
-                f"'burn_in': {', '.join(never)}. The size is left out of its choices."
+                f"Sizes that a type never buys after 'burn_in': {len(never)}. They are left out of "
+                f"its choices, and have no effect to estimate: {', '.join(never)}."
             )
         if (error := np.abs(grid.packs / (grid.sizes * grid.steps) - 1).max()) > 0.05:
             said.append(f"The grid rounds a size by {error:.0%}. Change 'inventory_steps'.")
@@ -198,7 +200,7 @@ class HendelNevo(Model):
         scanner, panel = self.scanner, self.tables["panel"].frame
         members = [np.flatnonzero(scanner.types.codes == k) for k in np.unique(scanner.types.codes)]
         drawn = np.concatenate([random.choice(own, len(own)) for own in members])
-        rows = panel.groupby("household_ids", observed=True).indices
+        rows = panel.groupby(households(self.tables["panel"])).indices
         picks = [rows[scanner.households.labels[at]] for at in drawn]
         new = np.arange(len(drawn))
         owners = np.repeat(new, [len(pick) for pick in picks])
@@ -250,7 +252,9 @@ class HendelNevo(Model):
             raise InputError(f"{self.tables['panel'].name}: {who} {fault}{merge}.")
 
     def _estimate(self, run: Run) -> Estimate:
-        paper = partial(policy_iteration, self.dynamics) if run.method == "paper" else None
+        # The paper's search takes one type at a time, which an extended program rules out.
+        separable = run.method == "paper" and type(self).extend is Model.extend
+        paper = partial(policy_iteration, self.dynamics) if separable else None
         solution = run.solve(run.build(self.program), algorithm=paper)
         params = self.brands.named(self.brands.logit) | dict(Estimate.of(solution).params)
         reported = {k: v for k, v in params.items() if k not in self._never_bought}
@@ -260,7 +264,7 @@ class HendelNevo(Model):
             "visits": len(self.scanner.periods),
             "purchases": int((self.scanner.bought >= 0).sum()),
             "brand_log_likelihood": self.brands.logit.log_likelihood,
-            "treatments": dict(self.scanner.counts),
+            "treatments": {key: count for key, count in self.scanner.counts.items() if count},
         }
         if not solution.converged or solution.reduced is None:
             return Estimate(solution, reported, details=details)
@@ -268,14 +272,29 @@ class HendelNevo(Model):
         theta, value = self.theta(params), solution.system.unpack(solution.x)["value"]
         own = third_step_covariance(solution.reduced)
         covariance = murphy_topel(self, theta, value, own)
-        warnings = [
-            f"'{name}' is positive, so demand rises with the price. Check the prices."
-            for name in self.brands.names[:1]
-            if params[name] > 0 and len(self.brands.free) and not self.demographics
-        ]
+        warnings = list(self._doubts(theta))
         run.monitor.say("checking the approximation")
         warnings += self._approximation(theta, own, covariance, details)
         return Estimate(solution, reported, covariance, details=details, warnings=warnings)
+
+    def _doubts(self, theta: Array) -> Iterator[str]:
+        """What a reader should know before taking these estimates as evidence of stockpiling."""
+        brands = self.brands
+        slope = brands.price_slopes() @ np.array(list(brands.named(brands.logit).values()))
+        if (slope > 0).any():
+            yield f"Demand rises with the price at {(slope > 0).mean():.0%} of the offers."
+        for own, parameters in zip(theta, self.dynamic_parameters, strict=True):
+            if own[0] < 2 * _LEAST_GAMMA and not parameters[0].fixed:
+                yield (
+                    f"'{parameters[0].name}' is next to zero: past purchases do not put off later "
+                    "ones. That is usual if light and heavy users share a type. Separate them by "
+                    "'type_ids', and leave out households that mostly shop elsewhere."
+                )
+            elif own[1] + own[2] < 0 and own[1] + self.capacity * own[2] < 0:
+                yield (
+                    f"With '{parameters[1].name}' and '{parameters[2].name}' as estimated, storage "
+                    "is a benefit, so 'capacity' may bind. Give them [bounds] of [0, inf]."
+                )
 
     def _approximation(
         self, theta: Array, own: pd.DataFrame, covariance: pd.DataFrame, details: dict[str, Any]

@@ -16,7 +16,14 @@ import pandas as pd
 from equicon.data.settings import at_least, checked
 from equicon.data.tables import Source, Table, read_tables
 from equicon.errors import InputError
-from equicon.models.hendel_nevo.scanner import packs_bought, places, spelled
+from equicon.models.hendel_nevo.columns import (
+    Calendar,
+    households,
+    numbers_or_zero,
+    packs_bought,
+    spelled,
+    with_gaps,
+)
 from equicon.program import Array
 
 _OTHER = "other"
@@ -78,9 +85,12 @@ def prepare(
         for key in ("purchases", "visits"):
             tables[key].column("store_ids")
     counts = dict.fromkeys(_SAID, 0)
-    lines = _lines(tables["purchases"], counts)
+    calendar = Calendar(tables.values())
+    lines = _lines(tables["purchases"], calendar, counts)
     bought = _classified(lines[lines["packs"] > 0], sizes, brands, counts)
-    trips = pd.concat([_trips(tables["visits"]), _trips(tables["purchases"])]).drop_duplicates()
+    trips = pd.concat(
+        [_trips(tables[key], calendar) for key in ("visits", "purchases")]
+    ).drop_duplicates()
     # The tables may spell one household in two ways, as 7 and "7".
     names = trips.groupby(spelled(trips["household"]).to_numpy())["household"].first()
     panel = pd.concat([bought, trips]).reset_index(drop=True)
@@ -92,10 +102,11 @@ def prepare(
     extras = ["filled"]
     if promotions is not None:
         tables["purchases"].column("product_ids")
-        shelf, flags = _promoted(shelf, bought, tables["promotions"], counts)
+        shelf, flags = _promoted(shelf, bought, tables["promotions"], calendar, counts)
         extras += flags
     panel = panel.assign(product=_labels(panel), packs=panel["packs"].fillna(0).astype(int))
     shelf = shelf.assign(product=_labels(shelf))
+    panel, shelf = (f.assign(period=f["period"].map(calendar.labels)) for f in (panel, shelf))
     place = ["period", "store"] if tables["visits"].has("store_ids") else ["period"]
     return Prepared(
         panel[["household", *place, "product", "packs"]].rename(columns=_COLUMNS),
@@ -125,30 +136,25 @@ def size_classes(sizes: Array, count: int) -> Array:
     return np.asarray(np.sort(values[picked]))
 
 
-def _trips(table: Table) -> pd.DataFrame:
-    return places(table).assign(household=table.column("household_ids").to_numpy())
+def _trips(table: Table, calendar: Calendar) -> pd.DataFrame:
+    return calendar.places(table).assign(household=households(table))
 
 
-def _with_gaps(table: Table, column: str) -> Array:
-    """A column of numbers, in which a gap or a zero is NaN."""
-    if not table.has(column):
-        table.column(column)
-    values = pd.to_numeric(table.frame[column], errors="coerce").to_numpy(float)
-    wrong = table.frame[column].notna().to_numpy() & ~(np.isfinite(values) & (values >= 0))
-    table.refuse(wrong, column, "is not a number of 0 or more", "Correct it, or leave it empty.")
+def _positive(table: Table, column: str, unused: Array) -> Array:
+    """A column of numbers, in which a gap, a zero or an unused row is NaN."""
+    values = numbers_or_zero(table, column, unused | with_gaps(table, column).isna().to_numpy())
+    table.refuse(values < 0, column, "is negative", "Correct it, or leave it empty.")
     return np.where(values > 0, values, np.nan)
 
 
-def _lines(table: Table, counts: dict[str, int]) -> pd.DataFrame:
+def _lines(table: Table, calendar: Calendar, counts: dict[str, int]) -> pd.DataFrame:
     packs = packs_bought(table, np.ones(len(table), bool))
-    price = table.frame["prices"].where(packs > 0) if table.has("prices") else None
-    table.frame = table.frame if price is None else table.frame.assign(prices=price)
-    lines = _trips(table).assign(
+    lines = _trips(table, calendar).assign(
         brand=spelled(table.column("brand_ids")),
-        volume=_with_gaps(table, "sizes"),
-        price=_with_gaps(table, "prices"),
+        volume=_positive(table, "sizes", packs == 0),
+        price=_positive(table, "prices", packs == 0),
         packs=packs,
-        item=spelled(table.frame["product_ids"]) if table.has("product_ids") else None,
+        item=spelled(with_gaps(table, "product_ids")) if table.has("product_ids") else None,
     )
     counts["purchases"], counts["empty_purchases"] = len(lines), int((packs == 0).sum())
     if lines.loc[packs > 0, ["volume", "price"]].dropna().empty:
@@ -216,11 +222,15 @@ def _shelf(
 
 
 def _promoted(
-    shelf: pd.DataFrame, bought: pd.DataFrame, promotions: Table, counts: dict[str, int]
+    shelf: pd.DataFrame,
+    bought: pd.DataFrame,
+    promotions: Table,
+    calendar: Calendar,
+    counts: dict[str, int],
 ) -> tuple[pd.DataFrame, list[str]]:
     """A product's promotion is the share of its purchases that its promoted items account for."""
     flags = [flag for flag in ("feature", "display") if promotions.has(flag)] or ["feature"]
-    rows = places(promotions).assign(
+    rows = calendar.places(promotions).assign(
         item=spelled(promotions.column("product_ids")),
         **{flag: promotions.numbers(flag) for flag in flags},
     )

@@ -9,24 +9,32 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from equicon.data.identifiers import identify
 from equicon.data.tables import Ids, Table
 from equicon.errors import InputError
+from equicon.models.hendel_nevo.columns import (
+    Calendar,
+    households,
+    packs_bought,
+    spelled,
+    with_gaps,
+)
 from equicon.program import Array
 
 _MOST_SIZES = 8
 _PREPARE = "HendelNevo.prepare builds shelf prices and size classes from purchases."
 #: What is said of each count that is not zero.
 TREATMENTS = {
-    "filled_prices": "{} shelf prices were filled in, and are treated as if observed.",
-    "visits_without_prices": "{} visits are to a store and week with no prices, and do not count "
-    "as visits.",
-    "merged_visits": "{} visits share a week with one to another store, and are merged into it.",
-    "weeks_with_several_packs": "In {} weeks a household bought several packs. The largest is its "
-    "choice, and the others join its inventory at the end of the week.",
-    "households_without_purchases": "{} households never buy, and are left out.",
-    "sizes_never_bought": "{} sizes on sale are never bought, and are left out of the choices.",
-    "products_never_bought": "{} combinations of brand and size are never bought, and are left out "
-    "of the choices.",
+    "filled_prices": "Shelf prices that were filled in: {}. They are treated as if observed.",
+    "visits_without_prices": "Visits to a store and week with no prices: {}. They do not count as "
+    "visits.",
+    "merged_visits": "Visits to a further store in the same week: {}. They are merged into one.",
+    "weeks_with_several_packs": "Weeks in which a household bought several packs: {}. The largest "
+    "is its choice, and the others join its inventory at the end of the week.",
+    "households_without_purchases": "Households that never buy: {}. They are left out.",
+    "sizes_never_bought": "Sizes that nobody chooses: {}. They are left out of the choices.",
+    "products_never_bought": "Combinations of brand and size that nobody chooses: {}. They are "
+    "left out of the choices.",
 }
 
 
@@ -48,6 +56,7 @@ class Scanner:
     row: Array
     brands: Ids
     sizes: Ids
+    calendar: Calendar
     counts: Mapping[str, int]
 
     @property
@@ -71,11 +80,14 @@ class Scanner:
         return np.asarray(self.types.codes[self.households.codes])
 
 
-def read_scanner(tables: Mapping[str, Table], consideration_sets: bool) -> Scanner:
+def read_scanner(
+    tables: Mapping[str, Table], consideration_sets: bool, day_first: bool | None
+) -> Scanner:
     """Check and join `panel`, `products` and `agents`, counting whatever needs a treatment."""
     panel, products = tables["panel"], tables["products"]
-    shelf = _shelf(products)
-    lines = _lines(panel, products, shelf)
+    calendar = Calendar([panel, products], day_first)
+    shelf = _shelf(products, calendar)
+    lines = _lines(panel, products, shelf, calendar)
     counts = dict.fromkeys(TREATMENTS, 0)
     if products.has("filled"):
         counts["filled_prices"] = int((products.numbers("filled") != 0).sum())
@@ -88,9 +100,9 @@ def read_scanner(tables: Mapping[str, Table], consideration_sets: bool) -> Scann
         lines["household"].nunique() - purchases["household"].nunique()
     )
     visits = visits[visits["household"].isin(purchases["household"])].reset_index(drop=True)
-    sold = shelf.iloc[lines.loc[lines["row"] >= 0, "row"]][["brand", "size"]].drop_duplicates()
     chosen = shelf.iloc[purchases["row"]].assign(household=purchases["household"].to_numpy())
-    kept = shelf.merge(chosen[["brand", "size"]].drop_duplicates())
+    sold = chosen[["brand", "size"]].drop_duplicates()
+    kept = shelf.merge(sold)
     counts["sizes_never_bought"] = shelf["size"].nunique() - kept["size"].nunique()
     counts["products_never_bought"] = len(shelf[["brand", "size"]].drop_duplicates()) - len(sold)
     if (number := kept["size"].nunique()) > _MOST_SIZES:
@@ -106,55 +118,24 @@ def read_scanner(tables: Mapping[str, Table], consideration_sets: bool) -> Scann
     bought = np.full(len(visits), -1)
     bought[offers["visit"].to_numpy()[taken]] = taken
 
-    households = _ids(visits["household"])
+    owners = identify(visits["household"])
     return Scanner(
-        households,
+        owners,
         visits["period"].to_numpy(),
         bought,
         visits["further"].to_numpy() / kept["size"].max(),
-        *_agents(tables.get("agents"), panel, households.labels),
+        *_agents(tables.get("agents"), panel, owners.labels),
         offers["visit"].to_numpy(),
         offers["row"].to_numpy(),
-        _ids(offers["brand"]),
-        _ids(offers["size"]),
+        identify(offers["brand"]),
+        identify(offers["size"]),
+        calendar,
         counts,
     )
 
 
-def spelled(values: pd.Series[Any]) -> pd.Series[Any]:
-    """Identifiers as text, so that 7, 7.0 and "7" match across tables. Gaps stay gaps."""
-    codes, labels = pd.factorize(values)
-    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
-    text = np.array([*(str(label).strip() or None for label in whole), None], object)
-    return pd.Series(text[codes], dtype=object)
-
-
-def places(table: Table) -> pd.DataFrame:
-    """Each row's store, which is the same for all if there is no such column, and its period."""
-    periods, _ = table.periods("period_ids")
-    store = spelled(table.column("store_ids")) if table.has("store_ids") else ""
-    return pd.DataFrame({"period": np.array(periods.labels)[periods.codes], "store": store})
-
-
-def packs_bought(table: Table, buys: Array) -> Array:
-    """The column `quantities` in the rows that name a product, where it is 1 by default."""
-    if not table.has("quantities"):
-        return np.asarray(buys, float)
-    packs = pd.to_numeric(table.frame["quantities"], errors="coerce").to_numpy(float)
-    wrong = buys & ~(np.isfinite(packs) & (packs >= 0) & (packs == np.round(packs)))
-    table.refuse(wrong, "quantities", "is not a number of packs", "Give 0, 1, 2 and so on.")
-    remedy = "Name the product, or set 'quantities' to 0."
-    table.refuse(~buys & (packs > 0), "product_ids", "has no value for a purchase", remedy)
-    return np.where(buys, packs, 0.0)
-
-
-def _ids(values: pd.Series[Any]) -> Ids:
-    codes, labels = pd.factorize(values, sort=True)
-    return Ids(codes, labels.tolist())
-
-
-def _shelf(products: Table) -> pd.DataFrame:
-    shelf = places(products).assign(
+def _shelf(products: Table, calendar: Calendar) -> pd.DataFrame:
+    shelf = calendar.places(products).assign(
         product=spelled(products.column("product_ids")),
         brand=products.column("brand_ids").to_numpy(),
         size=products.numbers("sizes"),
@@ -171,16 +152,14 @@ def _shelf(products: Table) -> pd.DataFrame:
     return shelf
 
 
-def _lines(panel: Table, products: Table, shelf: pd.DataFrame) -> pd.DataFrame:
+def _lines(panel: Table, products: Table, shelf: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """The panel's rows, each with its row of `products`, or −1 if nothing was bought."""
-    if not panel.has("product_ids"):
-        panel.column("product_ids")
-    lines = places(panel).assign(household=panel.column("household_ids").to_numpy())
+    lines = calendar.places(panel).assign(household=households(panel))
     if products.has("store_ids"):
         panel.column("store_ids")
     else:
         lines["store"] = ""
-    lines["product"] = spelled(panel.frame["product_ids"])
+    lines["product"] = spelled(with_gaps(panel, "product_ids"))
     lines["packs"] = packs_bought(panel, lines["product"].notna().to_numpy())
     lines = lines.merge(shelf, how="left", on=["store", "period", "product"])
     panel.refuse(
@@ -188,6 +167,7 @@ def _lines(panel: Table, products: Table, shelf: pd.DataFrame) -> pd.DataFrame:
         "product_ids",
         f"is a purchase with no price in {products.name} for its store and week",
         f"Add the price. {_PREPARE}",
+        droppable=True,
     )
     buys = lines["packs"] > 0
     rows = lines["row"].where(buys, -1).astype(int)
@@ -211,17 +191,19 @@ def _visits(lines: pd.DataFrame, shelf: pd.DataFrame, counts: dict[str, int]) ->
     return visits
 
 
-def _agents(agents: Table | None, panel: Table, households: list[Any]) -> tuple[Array, Ids]:
-    rows, everyone = np.arange(len(households)), Ids(np.zeros(len(households), np.intp), [None])
+def _agents(agents: Table | None, panel: Table, labels: list[Any]) -> tuple[Array, Ids]:
+    rows, everyone = np.arange(len(labels)), Ids(np.zeros(len(labels), np.intp), [None])
     if agents is None:
         if panel.has("type_ids"):
             raise InputError(f"{panel.name}: move 'type_ids' to 'agents', one row a household.")
         return rows, everyone
     known = spelled(agents.column("household_ids"))
     agents.refuse(known.duplicated().to_numpy(), "household_ids", "repeats", "Keep one row each.")
-    wanted = spelled(pd.Series(households))
+    wanted = spelled(pd.Series(labels))
     rows = pd.Index(known).get_indexer(pd.Index(wanted))
-    absent = spelled(panel.frame["household_ids"]).isin(wanted[rows < 0]).to_numpy()
+    absent = spelled(panel.column("household_ids")).isin(wanted[rows < 0]).to_numpy()
     remedy = "Add the household there, or drop its rows."
     panel.refuse(absent, "household_ids", f"is not in {agents.name}", remedy)
-    return rows, _ids(agents.column("type_ids").iloc[rows]) if agents.has("type_ids") else everyone
+    return rows, identify(agents.column("type_ids").iloc[rows]) if agents.has(
+        "type_ids"
+    ) else everyone

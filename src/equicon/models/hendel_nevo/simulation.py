@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ import pandas as pd
 
 from equicon.data.fields import from_table
 from equicon.data.settings import at_least, fraction
+from equicon.data.tables import read_tables
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
@@ -68,12 +70,15 @@ def simulate(model: HendelNevo, table: Mapping[str, Any]) -> Simulated:
     random = np.random.default_rng(design.seed)
     products, agents = _products(design, random), _agents(design, random)
     panel = _visits(design, random)
-    # Purchases of every product, which are then replaced, make a model that knows all the offers.
+    # Stand-in purchases of every product make a model that knows all the offers. It is copied and
+    # not constructed, since nothing is to be estimated from them.
     stand_ins = products["product_ids"].unique()
-    panel["product_ids"] = pd.Series(np.resize(stand_ins, len(panel))).where(panel.index % 7 > 0)
-    tables = {"panel": panel, "products": products, "agents": agents}
-    plain = {"consideration_sets": False, "effects": "brand", "bounds": {}, "burn_in": 0}
-    blank = model.replace(**tables, **plain, simulation=None, columns={})
+    at_least(
+        len(panel), 2 * max(len(stand_ins), design.households), "The number of simulated visits"
+    )
+    panel["product_ids"] = np.resize(stand_ins, len(panel))
+    tables, blank = {"panel": panel, "products": products, "agents": agents}, copy(model)
+    vars(blank).update(tables=read_tables(tables, {}), consideration_sets=False)
     scanner, brands = blank.scanner, blank.brands
 
     given = by_name(design.truth, blank.parameter_names, "simulation.truth")

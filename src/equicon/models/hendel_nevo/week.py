@@ -17,8 +17,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
-from equicon.econometrics.integration import gauss_hermite
 from equicon.program import Array
 
 #: A type's parameters are γ, the two storage costs, and from here on the size effects.
@@ -61,8 +61,8 @@ class Grid:
     @cached_property
     def shocks(self) -> tuple[Array, Array]:
         """The weights and values of v."""
-        weights, nodes = gauss_hermite(self.shock_nodes)
-        return weights, self.shock_median * np.exp(self.shock_sd * nodes[:, 0])
+        weights, nodes = _quantized_normal(self.shock_nodes)
+        return weights, self.shock_median * np.exp(self.shock_sd * nodes)
 
     @cached_property
     def scaled_utility(self) -> Array:
@@ -85,6 +85,22 @@ class Grid:
         fit = (left * root).T
         fit[:, 0] -= fit.sum(axis=1)
         return left / root, fit
+
+
+def _quantized_normal(count: int) -> tuple[Array, Array]:
+    """The weights and nodes that are nearest to a normal (Lloyd's rule), with its variance.
+
+    Consumption has a kink in v where it reaches zero. Gauss-Hermite nodes, which reach far into the
+    tails, need twice as many points to integrate that as well.
+    """
+    if count == 1:
+        return np.ones(1), np.zeros(1)
+    nodes = ndtri((np.arange(count) + 0.5) / count)
+    for _ in range(200):
+        edges = np.concatenate([[-np.inf], (nodes[1:] + nodes[:-1]) / 2, [np.inf]])
+        weights = np.diff(ndtr(edges))
+        nodes = -np.diff(np.exp(-(edges**2) / 2)) / np.sqrt(2 * np.pi) / weights
+    return weights, nodes / np.sqrt(weights @ nodes**2)
 
 
 def fitting_steps(sizes: Array) -> int:

@@ -1,0 +1,189 @@
+"""The Bellman equation, likelihood and elasticities against brute force and closed forms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from references.storable_goods import FineGrid, Household, autoregression
+
+import equicon
+from equicon.models.hendel_nevo.inference import slopes
+from equicon.models.hendel_nevo.paths import draw_path
+from equicon.models.hendel_nevo.responses import Responses
+from equicon.program import System
+from equicon.solvers import Equilibrium, Reduced
+from equicon.solvers.nlp import Nlp
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Stores differ in price, so that inclusive values persist and beliefs matter."""
+    design = {"households": 16, "periods": 50, "types": 1, "brands": 3, "sizes": 2}
+    simulated = equicon.HendelNevo(simulation=design)
+    products = simulated.tables["products"].frame
+    dearness = 1 + 0.5 * np.sin(products["store_ids"] + products["period_ids"] / 5)
+    model = simulated.on_same_data(
+        products=products.assign(prices=products["prices"] * dearness), fixed={"prices": -0.75}
+    )
+    assert np.linalg.eigvals(model.dynamics.regressions[0].process[1:-1]).real.max() > 0.5
+    return model, simulated.truth
+
+
+def by_week(model, values):
+    scanner = model.scanner
+    spread = np.zeros(
+        (len(scanner.households.labels), scanner.periods.max() + 1, *values.shape[1:])
+    )
+    spread[scanner.households.codes, scanner.periods] = values
+    return spread
+
+
+def brute_force(model, theta, inclusive):
+    omega, visited = by_week(model, inclusive), by_week(model, np.ones(len(inclusive))) > 0
+    beliefs = autoregression(omega, visited)
+    rate = model.dynamics.histories[0].visit_rate
+    household = Household(*theta[:3], theta[3:], model.scanner.volumes, *beliefs, rate)
+    solved = FineGrid(household, inclusive.min(axis=0), inclusive.max(axis=0), steps=48, points=5)
+    return solved, omega, visited
+
+
+def test_likelihood_approaches_that_of_the_exact_model(model):
+    model, truth = model
+    theta = model.theta(truth)[0]
+    solved, omega, visited = brute_force(model, theta, model.dynamics.inclusive)
+    choices = by_week(model, model.scanner.choice).astype(int)
+    exact = [solved.log_likelihood(*own, 10) for own in zip(omega, visited, choices, strict=True)]
+
+    def error(**keys):
+        dynamics = model.on_same_data(**keys).dynamics
+        ours = dynamics.likelihoods[0].by_household(theta, dynamics.bellmans[0].solve(theta))
+        return np.abs(np.sort(ours) / np.sort(exact) - 1).max()
+
+    coarse, fine = error(), error(inventory_steps=36, smoothing=0.003, shock_nodes=11)
+    assert coarse < 0.02
+    assert fine < 0.005 < error(inventory_steps=36, smoothing=0.003, price_degree=0)
+
+
+def test_long_run_elasticity_is_that_of_brute_force_households(model):
+    model, truth = model
+    responses, brands, scanner = Responses(model, truth), model.brands, model.scanner
+    prices = model.tables["products"].numbers("prices")[scanner.row]
+    large = np.array([label.endswith(" 64") for label in responses.labels])
+    sold = np.bincount(responses.product, responses.purchases)[large]
+    ours = sold @ responses.long_run.to_numpy()[:-1][large][:, large].sum(axis=1) / sold.sum()
+
+    counts = []
+    for change in (0.08, -0.08):
+        utility = brands.utility - 0.75 * change * prices * large[responses.product]
+        inclusive = brands.within_sizes(utility)[1]
+        solved, omega, visited = brute_force(model, model.theta(truth)[0], inclusive)
+        many = np.tile(omega, (40, 1, 1)), np.tile(visited, (40, 1))
+        counts.append((solved.simulate(*many, np.random.default_rng(0))[:, 10:] == 2).sum())
+    assert ours == pytest.approx(np.log(counts[0] / counts[1]) / 0.16, rel=0.1)
+
+
+def test_without_storage_every_horizon_has_the_logit_elasticities(model):
+    model, _ = model
+    params = dict(zip(model.dynamic_names[0], [1.0, 100.0, 0.0, -1.0, -2.0], strict=True))
+    responses, scanner = Responses(model, params), model.scanner
+    weights, shocks = model.dynamics.grid.shocks
+    extra = np.array([-1.0, -2.0])[:, None] + np.log1p(scanner.volumes[:, None] / shocks)
+    odds = np.exp(model.brands.utility[:, None] + extra[scanner.sizes.codes]).reshape(
+        -1, 6, len(shocks)
+    )
+    shares = (odds / (1 + odds.sum(axis=1, keepdims=True)))[responses.counted]
+    prices = model.tables["products"].numbers("prices")[scanner.row].reshape(-1, 6)
+    moved = -0.75 * prices[responses.counted, :, None] * shares * weights
+    slope = np.diag(moved.sum(axis=(0, 2))) - np.einsum("viq,vjq->ij", shares, moved)
+    order = np.argsort(responses.product[:6])
+    expected = (slope / (shares @ weights).sum(axis=0)[:, None])[np.ix_(order, order)]
+    for table in (responses.short_run, responses.long_run):
+        np.testing.assert_allclose(table.to_numpy()[:-1], expected, rtol=1e-4)
+
+
+def test_forecast_is_the_mean_of_simulated_paths_and_volume_is_conserved(model):
+    model, truth = model
+    responses, data = Responses(model, truth), model.dynamics.likelihoods[0]
+    random = np.random.default_rng(0)
+    paths = [draw_path(responses.plans[0], data, random) for _ in range(15)]
+    drawn = np.bincount(np.concatenate([path.choice for path in paths])) / (15 * len(data.choice))
+    np.testing.assert_allclose(responses.forecasts[0].chances.sum(axis=0), 1.0)
+    np.testing.assert_allclose(responses.forecasts[0].chances.mean(axis=1), drawn, atol=0.01)
+    choice, opening, used = (values[data.history.household == 0] for values in paths[0])
+    np.testing.assert_allclose((opening + choice / 2 - used)[:-1], opening[1:], atol=1e-12)
+    assert used.min() >= 0
+
+
+def test_policy_iteration_reaches_the_limit_of_value_iteration(model):
+    model, truth = model
+    bellman, theta = model.dynamics.bellmans[0], model.theta(truth)[0]
+    value = np.zeros(bellman.shape)
+    for _ in range(250):
+        value = bellman(theta, value)
+    np.testing.assert_allclose(bellman.solve(theta), value, atol=1e-9)
+
+
+def test_slopes_in_the_second_step_match_differences(model):
+    model, truth = model
+    dynamics, theta = model.dynamics, model.theta(truth)[0]
+    bellman, found = dynamics.bellmans[0], slopes(dynamics, 0, theta)
+    move = np.random.default_rng(0).standard_normal(bellman.process.shape)
+
+    def likelihood(step):
+        process, rate = bellman.process + step * move, bellman.visit_rate + step
+        moved = replace(bellman, process=process, visit_rate=rate)
+        return dynamics.likelihoods[0].by_household(theta, moved.solve(theta)).sum()
+
+    slope = (likelihood(1e-5) - likelihood(-1e-5)) / 2e-5
+    assert np.vdot(found.process, move) + found.visit_rate == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_hand_written_derivatives_are_those_of_the_algebraic_program(tiny, seed):
+    """With several packs, late first visits, and a size that is sometimes not on offer."""
+    random, (panel, products) = (
+        np.random.default_rng(seed),
+        (t.frame for t in tiny.tables.values() if not t.has("type_ids")),
+    )
+    panel = panel.assign(
+        quantities=panel["product_ids"].notna() * random.integers(1, 4, len(panel))
+    )
+    panel = panel[panel["period_ids"] > panel["household_ids"]]
+    short = panel[panel["product_ids"].isna() & (panel["period_ids"] % 5 == 0)]
+    gone = (products["period_ids"] % 5 == 0) & (products["sizes"] == 32)
+    panel = panel.drop(panel.index[panel["period_ids"] % 5 == 0].difference(short.index))
+    model = tiny.on_same_data(panel=panel, products=products[~gone], linear="1")
+    found = []
+    for system in (System(model.program()), System(model.algebraic_program())):
+        equilibrium = Equilibrium(system)
+        point = equilibrium.solve(system.start())
+        found.append(Reduced(equilibrium.linearize(point), point))
+    assert found[0].objective == pytest.approx(found[1].objective, rel=1e-11)
+    np.testing.assert_allclose(found[0].gradient, found[1].gradient, rtol=1e-7, atol=1e-9)
+    scale = np.abs(found[1].hessian).max()
+    np.testing.assert_allclose(found[0].hessian, found[1].hessian, atol=1e-5 * scale)
+
+
+def test_hessian_is_right_along_a_newton_step_from_an_infeasible_point(tiny):
+    system, random = System(tiny.program()), np.random.default_rng(0)
+    equilibrium = Equilibrium(system)
+    nlp = Nlp(equilibrium, equilibrium.solve(system.start()))
+    z = nlp.iterate.x[nlp.kept] + 0.01 * random.standard_normal(nlp.size)
+    multipliers = random.standard_normal(nlp.rows)
+
+    def dense(pattern, values, rows):
+        matrix = np.zeros((rows, nlp.size))
+        np.add.at(matrix, (pattern.rows, pattern.columns), values)
+        return matrix
+
+    def slope(z):
+        return nlp.gradient(z) + multipliers @ dense(
+            nlp.jacobian_pattern, nlp.jacobian(z), nlp.rows
+        )
+
+    jacobian = dense(nlp.jacobian_pattern, nlp.jacobian(z), nlp.rows)
+    step = np.linalg.lstsq(jacobian, -nlp.constraints(z))[0]
+    lower = dense(nlp.hessian_pattern, nlp.hessian(z, multipliers, 1.0), nlp.size)
+    expected = (slope(z + 1e-4 * step) - slope(z - 1e-4 * step)) / 2e-4
+    product = (lower + np.tril(lower, -1).T) @ step
+    np.testing.assert_allclose(product, expected, atol=1e-4 * np.abs(expected).max())
