@@ -97,4 +97,8 @@ def _through_nl(view: PyomoView, nlp: Nlp) -> tuple[dict[str, Any], dict[str, An
     objective, rows = function(z[columns] * view.units[nlp.kept][columns])
     rows = rows - read.constraint_bounds[0] if nlp.rows else casadi.SX(0, 1)
     slopes = casadi.Function("jac_g", [z, casadi.SX(0, 1)], [rows, sparse_jacobian(rows, z)])
-    return {"x": z, "f": objective, "g": rows}, {"jac_g": slopes}
+    weight, multipliers = casadi.SX.sym("weight"), casadi.SX.sym("multipliers", nlp.rows)
+    gradient = casadi.gradient(weight * objective + casadi.dot(multipliers, rows), z)
+    inputs = [z, casadi.SX(0, 1), weight, multipliers]
+    curvature = casadi.Function("hess_lag", inputs, [casadi.triu(sparse_jacobian(gradient, z))])
+    return {"x": z, "f": objective, "g": rows}, {"jac_g": slopes, "hess_lag": curvature}

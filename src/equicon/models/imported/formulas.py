@@ -48,7 +48,7 @@ class _Formulas:
         weights, hessians = casadi.SX.sym("weights", len(rows)), []
         for a, b in combinations_with_replacement(range(len(arguments)), 2):
             gradient = casadi.gradient(casadi.dot(weights, values), symbols[a])
-            hessian = casadi.jacobian(gradient, symbols[b], {"symmetric": a == b})
+            hessian = sparse_jacobian(gradient, symbols[b])
             hessian = casadi.tril(hessian) if a == b else hessian
             if hessian.nnz():
                 first, second = map(np.array, hessian.sparsity().get_triplet())
