@@ -10,7 +10,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
-from scipy.optimize import brentq, least_squares
+from scipy.optimize import brentq, least_squares, minimize
 from support import assert_derivatives_match_finite_differences, equicon_command
 
 import equicon
@@ -53,10 +53,10 @@ def test_the_pyomo_model_has_the_programs_names_and_start(bus):
 def test_functions_keep_their_values_in_pyomo(name):
     program, point = Program(), Index("point", [("a", n) for n in range(41)])
     x = program.parameter(Parameter("scale", 3.0, scale=4)) * data(np.linspace(-3, 3, 41), point)
-    series = np.arange(8).reshape(4, 2)
+    series = np.arange(22).reshape(11, 2)
     y = {
         "logaddexp": lambda x: layer.logaddexp(200 * x, 1.0),
-        "polynomials": lambda x: layer.polynomials(x, series, Index("k", 2)),
+        "polynomials": lambda x: layer.polynomials(x / 9, series, Index("k", 2)),
     }.get(name, getattr(layer, name))(x)
     program.define("y", y)
     system = System(program)
@@ -177,10 +177,17 @@ def test_further_constraints_of_a_pyomo_model_restrict_it(kind):
         m.more = pyo.Constraint(
             expr=m.price[0] >= 2.4 if kind == "inequality" else m.price[0] == 2.4
         )
-    written = write_nl(m)
-    expected = solve_nl(read_nl(written.text))
+
+    def limit(theta):
+        return theta[1] - 1.2 if kind == "fixed" else prices(*theta)[0] - 2.4
+
+    def loss(theta):
+        return ((prices(*theta) - OBSERVED) ** 2).sum()
+
+    held = {"type": "eq", "fun": limit}
+    expected = minimize(loss, [1, 1], method="SLSQP", jac="3-point", constraints=held, tol=1e-15).x
     assert equicon.from_pyomo(m, ["theta[quality]", m.theta["slope"]]).compare().agree
-    np.testing.assert_allclose([v.value for v in written.variables], expected, atol=1e-6)
+    np.testing.assert_allclose([v.value for v in m.theta.values()], expected, atol=1e-6)
     assert m.theta["slope"].fixed == (kind == "fixed")
 
 

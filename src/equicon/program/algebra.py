@@ -82,13 +82,14 @@ class Algebra:
             return _each(_excess, *arguments)
         assert isinstance(expression.primitive, Polynomials)
         (created,) = expression.creates
-        total: Array = np.zeros((), object)
-        coefficients = expression.primitive.coefficients
-        terms = self._chebyshev(arguments[0], len(coefficients))
-        for term, row in zip(terms, coefficients, strict=True):
-            weights = Tensor(row, (created.axis,)).aligned(expression.axes)
-            total = _each(operator.add, total, _each(_multiply, weights, term))
-        return total
+        rows = [
+            Tensor(row, (created.axis,)).aligned(expression.axes)
+            for row in expression.primitive.coefficients
+        ]
+        doubled = [self._shared(arguments[0])]
+        while 2 ** len(doubled) < len(rows):
+            doubled.append(self._shared(_each(lambda term: 2 * term**2 - 1, doubled[-1])))
+        return _series(np.array(rows), doubled)
 
     def _sum(self, expression: Sum) -> Array:
         order = expression.axes + union(index.axis for index in expression.over)
@@ -104,13 +105,6 @@ class Algebra:
         for at, row in enumerate(_each(_multiply, left, right)):
             totals[at] = pyo.quicksum(row)
         return totals.reshape(shape_of(expression.axes))
-
-    def _chebyshev(self, x: Array, count: int) -> list[Array]:
-        terms = [np.ones((), object), self._shared(x)]
-        while len(terms) < count:
-            following = _each(lambda x, a, b: 2 * x * a - b, terms[1], terms[-1], terms[-2])
-            terms.append(self._shared(following))
-        return terms[:count]
 
     def _erf(self, x: Array) -> Array:
         """NL files have no error function. This smooth formula is within 1e-12 of it."""
@@ -169,6 +163,18 @@ def _each(function: Callable[..., Any], *arrays: Array) -> Array:
     result = np.empty(np.broadcast_shapes(*(operand.shape for operand in operands)), object)
     np.frompyfunc(function, len(operands), 1)(*operands, out=result)
     return result
+
+
+def _series(coefficients: Array, doubled: list[Array]) -> Array:
+    """A Chebyshev series from T1, T2, T4, …, split in halves by T(m + j) = 2 Tm Tj − T(m − j)."""
+    if len(coefficients) == 1:
+        return np.asarray(coefficients[0])
+    level = (len(coefficients) - 1).bit_length() - 1
+    low, high = (half.copy() for half in np.split(coefficients, [2**level]))
+    low[len(low) - len(high) + 1 :] -= high[:0:-1]
+    high[1:] *= 2
+    halves = _series(high, doubled), doubled[level], _series(low, doubled)
+    return _each(lambda upper, term, lower: _multiply(upper, term) + lower, *halves)
 
 
 def _is_compound(item: Any) -> bool:
