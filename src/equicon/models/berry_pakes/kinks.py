@@ -96,38 +96,45 @@ class _Search:
         bundle, stiffness, length = [here], 1.0, np.inf
         for _ in range(self.equilibrium.profile.nfxp.max_iterations):
             theta, hessian = self.theta(here), _curvature(here, close=length < 2e-3)
-            # Each point stands for a smooth piece of the objective, which is carried over to here.
-            away = theta - np.array([self.theta(piece) for piece in bundle])
-            slopes, bend = np.array([piece.gradient for piece in bundle]), away @ hessian
-            levels = [piece.objective for piece in bundle] + ((slopes + bend / 2) * away).sum(
-                axis=1
-            )
-            errors = np.maximum(np.abs(here.objective - levels), 0.1 * (bend * away).sum(axis=1))
-            free, step = ~here.blocked, np.zeros(len(theta))
-            inverse = np.linalg.inv(hessian[np.ix_(free, free)])
-            slopes = slopes + bend
-            weights = _mixture(slopes[:, free] @ inverse @ slopes[:, free].T / stiffness, errors)
-            mean = weights @ slopes
-            step[free] = -inverse @ mean[free]
-            level = max(1.0, here.objective)
-            promised = weights @ errors - mean @ step / 2
+            slopes, errors = self._pieces(bundle, here, hessian)
+            free, inverse = ~here.blocked, np.zeros(hessian.shape)
+            inverse[np.ix_(free, free)] = np.linalg.inv(hessian[np.ix_(free, free)])
+            gram = slopes @ inverse @ slopes.T
+            witness, weights = _mixture(gram, errors), _mixture(gram / stiffness, errors)
+            promised = witness @ errors + witness @ gram @ witness / 2
             # Within one smooth piece a further step is a Newton step, and cheap at the price.
-            if promised < (_GAIN if weights.max() < 1 or stiffness > 1 else 1e-4 * _GAIN) * level:
-                return self._verified(here, mean)
-            step /= max(stiffness, float(np.linalg.norm(step)) / (8 * _SPACING))
-            there, length = self.moved(here, theta + step), float(np.linalg.norm(step))
-            if there is None:
+            wanted = _GAIN if witness.max() < 1 or stiffness > 1 else 1e-4 * _GAIN
+            if promised < wanted * max(1.0, here.objective):
+                return self._verified(here, witness @ slopes)
+            step = -inverse @ (weights @ slopes)
+            stiffness = max(stiffness, float(np.linalg.norm(step)) / (8 * _SPACING))
+            if bundle[-1] is not here and not weights[-1]:
+                # The last trial failed and changed nothing, as where the objective is concave.
+                stiffness *= 4
+            step /= stiffness
+            if (length := float(np.linalg.norm(step))) < 1e-12:
+                break
+            if (there := self.moved(here, theta + step)) is None:
                 stiffness *= 4
                 continue
-            bundle = [p for p, w in zip(bundle, weights, strict=True) if w > 0 or p is here]
+            used = (weights > 0) | (witness > 0)
+            bundle = [p for p, keep in zip(bundle, used, strict=True) if keep or p is here]
             bundle.append(there)
-            if there.objective < here.objective + 1e-2 * mean @ step:
+            if there.objective < here.objective + 1e-2 * (weights @ slopes) @ step:
                 here, stiffness = there, max(1.0, stiffness / 2)
                 point = here.point
                 monitor.record("kinks", system, point.x, here.objective, system.violations(point))
             elif len(bundle) > 2:
                 stiffness *= 1.5
-        return here, "the search among the objective's kinks reached the limit on iterations"
+        return here, "the equilibrium holds, but the search among the objective's kinks did not end"
+
+    def _pieces(self, bundle: list[Reduced], here: Reduced, hessian: Array) -> tuple[Array, Array]:
+        """Each point's smooth piece of the objective: its gradient here, and how far off it is."""
+        away = self.theta(here) - np.array([self.theta(piece) for piece in bundle])
+        slopes, bend = np.array([piece.gradient for piece in bundle]), away @ hessian
+        levels = [piece.objective for piece in bundle] + ((slopes + bend / 2) * away).sum(axis=1)
+        distances = 0.1 * (bend * away).sum(axis=1)
+        return slopes + bend, np.maximum(np.abs(here.objective - levels), distances)
 
     def _verified(self, here: Reduced, mean: Array) -> tuple[Reduced, str | None]:
         self.kinked = not here.is_stationary

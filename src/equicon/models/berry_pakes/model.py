@@ -11,14 +11,13 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 
 from equicon.errors import InputError
+from equicon.estimation.analysis import Analyses
 from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model, Simulated
 from equicon.estimation.run import Estimate, Run
 from equicon.models.berry_pakes import checks
-from equicon.models.berry_pakes.envelope import Envelope
 from equicon.models.berry_pakes.equations import equations, modified_blp
 from equicon.models.berry_pakes.inversions import logit_newton
-from equicon.models.berry_pakes.logit import Logit
 from equicon.models.berry_pakes.market import Market
 from equicon.models.berry_pakes.search import algorithm
 from equicon.models.berry_pakes.simulation import simulate
@@ -64,19 +63,17 @@ class BerryPakes(RandomCoefficientsModel):
             )
         return program
 
+    def analyses(self) -> Analyses:
+        from equicon.models.berry_pakes.analyses import ANALYSES
+
+        return ANALYSES
+
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
         """Whole markets are drawn with replacement.
 
         New errors will not do: with another ξ at its old price, a product often sells nothing.
         """
         return drawn_markets(self, random)
-
-    def demand(self, market: Market, delta: Array, params: Mapping[str, float]) -> Envelope | Logit:
-        """A market's demand at the mean utilities of its goods."""
-        theta = np.array([params[parameter.name] for parameter in self.nonlinear_parameters])
-        if self.inversion == "contraction":
-            return Logit(market, delta, theta[:-1], float(theta[-1]))
-        return Envelope(market, delta, theta)
 
     @cached_property
     def prices(self) -> Array:

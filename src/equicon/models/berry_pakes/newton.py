@@ -21,6 +21,8 @@ TOLERANCE = 1e-12
 # Nearly equal prices make a share a staircase in δ. Spreading them by these relative gaps, one
 # after the other, leads Newton's method to the right stair.
 _SPREADS = (1e-2, 1e-3, 1e-4, 1e-5)
+# With few draws and little spread in α the problem is nearly a linear program, and needs hundreds.
+_MOST = 1000
 
 
 class Demand(Protocol):
@@ -79,10 +81,10 @@ def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted
     stages = [*(market.spread(least) for least in _SPREADS if least > market.closest), market]
     start = start + vertical(stages[0], sigma) - vertical(market, sigma)
     for stage, following in pairwise(stages):
-        found = climb(Envelope(stage, start, theta, deviations), unit, 60, misplaced=1e-3)
+        found = climb(Envelope(stage, start, theta, deviations), unit, _MOST, misplaced=1e-3)
         iterations += found.iterations
         start = _repriced(Envelope(stage, found.delta, theta, deviations), following, unit)
-    found = climb(Envelope(market, start, theta, deviations), unit, 300)
+    found = climb(Envelope(market, start, theta, deviations), unit, _MOST)
     return found._replace(iterations=iterations + found.iterations)
 
 
@@ -96,7 +98,10 @@ def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inver
     """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
     observed = here.market.shares[1:]
     damping, best, least = 30.0, here, np.inf
-    for iteration in range(most):
+    for iteration in range(most + 20):
+        # The limit does not cut short the last few steps.
+        if iteration >= most and _misplaced(here) > 1e-4:
+            break
         here = here.revived()
         short = observed - here.shares[1:]
         error = float(np.abs(short / observed).max())
@@ -116,7 +121,7 @@ def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inver
         step = np.linalg.solve(slopes + np.diag(ridge / unit), short)
         here, length = _line_search(here, np.r_[0.0, step])
         damping = max(damping / 4, 1e-2) if length == 1 else min(damping / max(length, 0.5), 1e4)
-    return Inverted(here.delta, here.shares, most, False)
+    return Inverted(here.delta, here.shares, iteration, False)
 
 
 def _misplaced(demand: Demand) -> float:
