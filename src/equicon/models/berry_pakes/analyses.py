@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, cast
@@ -21,7 +21,7 @@ from equicon.models.berry_pakes.envelope import Envelope
 from equicon.models.berry_pakes.inversions import contraction, element_by_element, homotopy
 from equicon.models.berry_pakes.logit import Logit
 from equicon.models.berry_pakes.market import Market
-from equicon.models.berry_pakes.newton import newton
+from equicon.models.berry_pakes.newton import Inverted, newton
 from equicon.program import Array
 
 if TYPE_CHECKING:
@@ -136,7 +136,7 @@ def inversions(fit: Fit, market: Label, iterations: int | None = None) -> Analys
     # A sweep of the element-by-element inverse costs the square of the number of products.
     most = max(10, 100_000 // len(own) ** 2) if iterations is None else iterations
     at_least(most, 1, "'iterations'")
-    runs = {
+    runs: dict[str, Callable[[], Inverted]] = {
         "newton": lambda: newton(own, theta),
         "homotopy": lambda: homotopy(own, theta, most=max(40, most)),
         "element": lambda: element_by_element(own, theta, most=most),

@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from math import isfinite
+from math import exp, isfinite
+from statistics import NormalDist
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -135,7 +136,10 @@ class BerryPakes(RandomCoefficientsModel):
         return [*super().warnings, *checks.doubts(self)]
 
     def _taste_scale(self, term: int) -> float:
-        return self.outcome_scale / typical(self.random_terms.matrix[:, term])
+        # Where few buy, those who do have a low α, and utility is that much less than price.
+        inside = min(0.5, self.panel.shares.sum() / len(self.panel.markets.labels))
+        utility = exp(NormalDist().inv_cdf(inside)) * self.outcome_scale
+        return utility / typical(self.random_terms.matrix[:, term])
 
     def _check(self) -> None:
         if self.logit_scale is not None and self.inversion != "contraction":
