@@ -88,3 +88,12 @@ def test_two_answers_are_each_put_to_the_other_method(model, method):
     assert not comparison.agree and comparison.local_minima == {"mpec": True, "nfxp": True}
     assert "is also a local minimum" in comparison.verdict
     assert comparison.best.objective == min(one.objective, other.objective)
+
+
+def test_a_sigma_estimated_at_zero_leaves_the_other_standard_errors(method):
+    design = {"markets": 20, "products": 8, "seed": 1, "truth": {"sigma[x1]": 0.0}}
+    model = equicon.from_spec("blp", integration="halton", draws=20, steps=1, simulation=design)
+    model = model.on_same_data(random="0 + x1", start={})
+    fit, logit = model.estimate(method), model.on_same_data(fixed={"sigma[x1]": 0}).estimate(method)
+    assert said(fit, "'sigma[x1]'")
+    np.testing.assert_allclose(fit.params, logit.params, rtol=1e-5, atol=1e-6)

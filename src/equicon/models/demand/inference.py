@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.econometrics.gmm import Gmm
+from equicon.econometrics.linear import scaled_inverse
 from equicon.econometrics.restrictions import restricted_influence
 from equicon.estimation.run import Estimate
 from equicon.program import Array, Expression
@@ -60,6 +61,12 @@ class Sensitivity:
         further = (m.root_weight * np.r_[linear, self._along(m.value)] for m in self._extra)
         slopes, reduced = np.vstack([self._weights @ self.slopes, *further]), self._solution.reduced
         assert reduced is not None
+        # At a sigma of zero the objective is curved, but to first order the sigma does no more than
+        # its mean coefficient. It has no standard error, and must not cost the mean its own.
+        means, searched = np.split(slopes, [len(linear)], axis=1)
+        own = np.linalg.norm(searched - means @ scaled_inverse(means) @ searched, axis=0)
+        curved = np.diag(reduced.hessian)[~reduced.at_bound] > 1e4 * reduced.flat_below
+        searched[:, curved & (own * self._units[len(linear) :] < 1e-6)] = 0.0
         return restricted_influence(slopes, self._units, reduced)
 
     def _along(self, expression: Expression) -> Array:
