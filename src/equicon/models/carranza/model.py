@@ -11,6 +11,7 @@ import numpy as np
 
 from equicon.data.agents import Agents
 from equicon.data.formulas import Design, design
+from equicon.data.memory import require_memory
 from equicon.data.settings import at_least
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses
@@ -214,8 +215,12 @@ class Carranza(RandomCoefficientsModel):
         return any(map(self.given_settings.restricts, self.price_term.names))
 
     def _check(self) -> None:
-        for name in ("leaders", "seasons", "horizon", *["attempts"] * (self.attempts is not None)):
+        counts = ["draws", "nodes", "leaders", "seasons", "horizon"]
+        for name in counts + ["attempts"] * (self.attempts is not None):
             at_least(getattr(self, name), 1, f"'{name}'")
+        at_least(self.seed, 0, "'seed'")
+        size = len(self.panel.table) * (self.seasons + (self.attempts or 0))
+        require_memory(100 * size, "The supply side", "Reduce 'seasons' or 'attempts'")
         if self.price_coefficient == "pricing" and self._price_is_fixed:
             raise InputError(
                 "The price coefficient is both fixed or bounded and taken from the pricing "
