@@ -1,6 +1,7 @@
 """Estimation, its refusals, the simulator and the analyses."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -153,6 +154,12 @@ def test_the_algebraic_form_says_that_it_is_smoothed(model):
     assert "smoothed" in program.notes[0]
     assert system.names == ["sigma[x]", "sigma[prices]"]
     assert system.violations(Equilibrium(system).solve(system.start()))["shares"] < 1e-9
+
+
+def test_a_run_on_the_smoothed_form_is_not_analysed_as_exact(fit):
+    smoothed = replace(fit, values=fit.values | {"inclusive_value": np.zeros(1)})
+    with pytest.raises(InputError, match="smoothed stand-in"):
+        smoothed.analyze("surplus")
 
 
 def test_identical_products_are_named(products):

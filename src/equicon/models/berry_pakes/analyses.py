@@ -268,7 +268,13 @@ def _notes(
 
 
 def _model(fit: Fit) -> BerryPakes:
-    return cast("BerryPakes", fit.model)
+    model = cast("BerryPakes", fit.model)
+    if "inclusive_value" in fit.values and model.inversion != "contraction":
+        raise InputError(
+            "This run solved Pyomo's smoothed stand-in, whose mean utilities are not the pure "
+            "model's. Estimate with the default solver, and analyse that run."
+        )
+    return model
 
 
 def _all(model: BerryPakes) -> range:
