@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -179,6 +180,8 @@ def _sweep(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 @contextmanager
 def _resumable(out: Path | None) -> Iterator[None]:
+    """Stop the workers in good order after Ctrl-C, or when a batch system ends the job."""
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with solver_output_to_stderr():
             yield
@@ -188,6 +191,8 @@ def _resumable(out: Path | None) -> Iterator[None]:
         else:
             complain(f"Interrupted. Finished replications are in {out}. Run it again to resume.")
         exit_interrupted()
+    finally:
+        signal.signal(signal.SIGTERM, handler)
 
 
 def _show(study: Study, json: bool) -> None:
