@@ -1,47 +1,20 @@
 """The model's shares against the brute-force reference, and against the static logit."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
-from references.durable_goods import one_consumer
+from references import durable_goods as reference
+from references.small_durables import SPEC, WEIGHTS, consumers, market, parameters
 from support import assert_derivatives_match_finite_differences
 
 import equicon
 from equicon.models.demand.simulation import true_shares
 
-AGENTS = pd.DataFrame(
-    {
-        "weights": [0.3, 0.7],
-        "nodes0": [1.1, -0.4],
-        "nodes1": [-0.8, 0.5],
-        "nodes2": [0.6, -1.0],
-    }
+SURVEY = pd.DataFrame(
+    {"market_ids": 2, "period_ids": [1, 4, 6], "penetration": [0.1, 0.12, 0.15], "respondents": 50}
 )
-SPEC = {"linear": "1 + x", "price": "prices", "random": "1 + prices + x", "agents": AGENTS}
-
-
-def market(seed=0, periods=12):
-    random = np.random.default_rng(seed)
-    period = np.repeat(np.arange(periods), random.integers(2, 6, periods))
-    rows = len(period)
-    frame = pd.DataFrame(
-        {
-            "period_ids": period,
-            "x": random.normal(period / periods, 0.5),
-            "prices": 2 - 0.3 * period / periods + 0.1 * random.standard_normal(rows),
-            "shares": 0.001,
-            "market_size": (100 + 3 * random.standard_normal(periods).cumsum())[period],
-        }
-    )
-    return frame.assign(**{f"demand_instruments{k}": random.random(rows) for k in range(5)})
-
-
-def parameters(unit, price):
-    lasting = {"constant": 3.0, "x": 1.0, "sigma[constant]": 0.8, "sigma[x]": 0.3}
-    return {name: unit * value for name, value in lasting.items()} | {
-        "prices": price,
-        "sigma[prices]": 0.2,
-    }
 
 
 @pytest.mark.parametrize(
@@ -59,21 +32,40 @@ def test_shares_match_the_reference(price, dynamics, repeats):
     frame, dynamics = market(), {"discount": 0.8, **dynamics}
     model = equicon.GowrisankaranRysman(frame, **SPEC, **dynamics)
     truth = parameters(model.outcome_scale, price)
-    expected, replaced = np.zeros(len(frame)), 0.0
-    for weight, a, b, c in AGENTS.to_numpy():
-        flow = truth["constant"] + truth["sigma[constant]"] * a
-        flow = flow + (truth["x"] + truth["sigma[x]"] * c) * frame["x"].to_numpy()
-        payment = -(price + truth["sigma[prices]"] * b) * frame["prices"].to_numpy()
-        size = frame.groupby("period_ids")["market_size"].first().to_numpy()
-        period = frame["period_ids"].to_numpy()
-        shares, part = one_consumer(flow, payment, period, market_size=size, **dynamics)
-        expected, replaced = expected + weight * shares, replaced + weight * part
+    paths = [one.follow(one.plan()) for one in consumers(frame, truth, **dynamics)]
+    expected = WEIGHTS @ [shares for shares, _ in paths]
+    replaced = WEIGHTS @ [series["repeats"].sum() / shares.sum() for shares, series in paths]
     assert repeats[0] <= replaced <= repeats[1]
 
     xi = np.zeros(len(frame))
     np.testing.assert_allclose(true_shares(model, truth, xi), expected, rtol=2e-3)
     fine = model.replace(holding_nodes=16, value_nodes=48, shock_nodes=15, value_reach=24)
     np.testing.assert_allclose(true_shares(fine, truth, xi), expected, rtol=2e-5)
+
+
+@pytest.mark.parametrize("kind", ["perfect-foresight", "products", "effects"])
+def test_other_beliefs_match_the_reference(kind):
+    frame, dynamics = market(3), {"discount": 0.8, "breakdown": 0.05, "initial_ownership": 0.1}
+    keys = {"seasonality": kind} if kind == "effects" else {"process": kind}
+    model = equicon.GowrisankaranRysman(frame, **SPEC, **dynamics, **keys)
+    truth = parameters(model.outcome_scale, -2.0) | {"season[1]": -0.3, "season[2]": 0.7}
+    effect = np.array([0.0, -0.3, 0.7])[frame["season_ids"]] * (kind == "effects")
+    beliefs = {
+        "perfect-foresight": reference.perfect_foresight,
+        "products": partial(
+            reference.with_products, log_count=np.log(np.bincount(frame["period_ids"]))
+        ),
+        "effects": partial(reference.autoregression, season=np.arange(12) % 3, size=100),
+    }[kind]
+    people = consumers(frame, truth, effect=effect, **dynamics)
+    expected = WEIGHTS @ [one.follow(one.plan(beliefs))[0] for one in people]
+
+    xi = np.zeros(len(frame))
+    np.testing.assert_allclose(true_shares(model, truth, xi), expected, rtol=2e-3)
+    fine = model.replace(holding_nodes=10, value_nodes=26, shock_nodes=9, value_reach=14)
+    np.testing.assert_allclose(true_shares(fine, truth, xi), expected, rtol=5e-5)
+    base = model.replace(process="ar1", seasonality=None)
+    assert np.abs(true_shares(base, truth, xi) / expected - 1).max() > 0.02
 
 
 def test_with_no_patience_and_no_durability_it_is_static_blp():
@@ -106,10 +98,20 @@ def test_regions_are_separate_markets():
     np.testing.assert_allclose(shares(together.iloc[order]), apart[order], rtol=1e-9)
 
 
-@pytest.mark.parametrize("repurchase", [True, False])
-def test_derivatives(repurchase):
-    frame = pd.concat([market(seed, 5 + seed).assign(market_ids=seed) for seed in (1, 2)])
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"repurchase": False},
+        {"process": "products", "value_nodes": 6},
+        {"process": "perfect-foresight", "survey": SURVEY},
+        {"seasonality": "effects", "value_nodes": 6},
+    ],
+    ids=["base", "bought once", "products", "foresight, survey", "seasons"],
+)
+def test_derivatives(keys):
+    frame = pd.concat([market(seed, 10 + seed).assign(market_ids=seed) for seed in (1, 2)])
     model = equicon.GowrisankaranRysman(
-        frame, **SPEC, discount=0.8, breakdown=0.1, initial_ownership=0.1, repurchase=repurchase
+        frame, **SPEC, discount=0.8, breakdown=0.1, initial_ownership=0.1, **keys
     )
     assert_derivatives_match_finite_differences(model.program())

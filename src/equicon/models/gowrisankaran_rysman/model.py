@@ -19,6 +19,7 @@ from equicon.estimation.model import Model, Simulated
 from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
 from equicon.models.demand.products import Equations
+from equicon.models.demand.resampling import has_other_markets, resample
 from equicon.models.gowrisankaran_rysman.approximation import check_approximation
 from equicon.models.gowrisankaran_rysman.equations import equations
 from equicon.models.gowrisankaran_rysman.market import Market
@@ -95,10 +96,15 @@ class GowrisankaranRysman(RandomCoefficientsModel):
         return ANALYSES
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
-        sample = super().resample(fit, random)
-        assert isinstance(sample, GowrisankaranRysman)
         if self.ownership_survey is None:
-            return sample
+            return super().resample(fit, random)
+        sample = resample(self.on_same_data(survey=None), fit, random)
+        assert isinstance(sample, GowrisankaranRysman)
+        if has_other_markets(self, sample):
+            raise InputError(
+                "With this many markets the bootstrap draws whole ones, to which the 'survey' "
+                "does not apply. Use the run's own standard errors."
+            )
         return sample.on_same_data(survey=self.ownership_survey.redrawn(sample, fit.values, random))
 
     @cached_property
@@ -247,7 +253,8 @@ class GowrisankaranRysman(RandomCoefficientsModel):
             holding_nodes=max(3, self.holding_count * 3 // 2),
             value_nodes=self.value_nodes * 3 // 2,
             shock_nodes=self.shock_nodes + 2,
-            value_reach=self.value_reach * 1.5,
+            # The value of waiting is convex in the reach: a short one hides its own error.
+            value_reach=max(self.value_reach, GowrisankaranRysman.value_reach) * 1.5,
             refinements=max(self.refinements - 1, 0),
         )
         checked, matters = check_approximation(self, finer, run, estimate)

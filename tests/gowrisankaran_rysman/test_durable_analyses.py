@@ -1,0 +1,319 @@
+"""Elasticities, counterfactuals and indices against the brute-force reference."""
+
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pytest
+from references import durable_goods as reference
+from references.small_durables import AGENTS, SPEC, WEIGHTS, consumers, market, parameters
+
+import equicon
+from equicon.models.demand.simulation import true_shares
+
+DYNAMICS = {"discount": 0.8, "breakdown": 0.05, "initial_ownership": 0.1}
+NODES = {"holding_nodes": 10, "value_nodes": 24, "shock_nodes": 9, "value_reach": 12}
+MONEY = 2.0 - 0.2 * AGENTS["nodes1"].to_numpy()
+AR1 = partial(reference.autoregression, size=120)
+BELIEFS = {"ar1": AR1, "perfect-foresight": reference.perfect_foresight}
+
+
+class Case:
+    """A fit whose searched parameters are the true ones, and the reference at its estimates."""
+
+    def __init__(self, frame=None, **keys):
+        self.dynamics = {name: keys.pop(name, value) for name, value in DYNAMICS.items()}
+        self.dynamics["repurchase"] = keys.pop("repurchase", True)
+        frame, keys = market(3) if frame is None else frame, SPEC | self.dynamics | NODES | keys
+        model = equicon.GowrisankaranRysman(frame, **keys, steps=1, refinements=0)
+        truth = parameters(model.outcome_scale, -2.0) | {"log(products)": -0.05}
+        xi = 0.01 * np.random.default_rng(1).standard_normal(len(frame))
+        self.frame = frame.assign(shares=true_shares(model, truth, xi))
+        fixed = {p.name: truth[p.name] for p in model.nonlinear_parameters}
+        self.fit = model.replace(products=self.frame, fixed=fixed).estimate("nfxp")
+        self.period, self.beliefs = frame["period_ids"].to_numpy(), BELIEFS[model.process]
+        self.size = frame.groupby("period_ids")["market_size"].first().to_numpy()
+        self.people = self.consumers(frame)
+        self.plans = [one.plan(self.beliefs) for one in self.people]
+
+    def consumers(self, frame, **changes):
+        params = self.fit.params["estimate"]
+        xi = self.fit.rows["mean_utility"] - params["constant"] - params["x"] * self.frame["x"]
+        return consumers(
+            frame, params, xi.to_numpy() + changes.pop("xi", 0), **changes, **self.dynamics
+        )
+
+    def sales(self, others, when, rows=1.0):
+        triples = zip(self.people, self.plans, others, strict=True)
+        shares = WEIGHTS @ [one.follow(plan, other, when)[0] for one, plan, other in triples]
+        return np.bincount(self.period, shares * rows)
+
+    def series(self, name, others=(None, None), when=()):
+        triples = zip(self.people, self.plans, others, strict=True)
+        return np.array([one.follow(plan, other, when)[1][name] for one, plan, other in triples])
+
+    def replan(self, people, fixed=False):
+        def kept(plan):
+            grid, transition, _ = self.beliefs(plan.delta)
+            spline = reference.CubicSpline(grid, np.eye(len(grid)))
+            return lambda delta: (grid, transition, spline(delta))
+
+        fixed = fixed and self.beliefs is AR1
+        pairs = zip(people, self.plans, strict=True)
+        return [one.plan(kept(plan) if fixed else self.beliefs, plan) for one, plan in pairs]
+
+
+@pytest.fixture(scope="module")
+def base():
+    return Case()
+
+
+@pytest.fixture(scope="module")
+def foresight():
+    return Case(market(3).assign(market_size=1.0), process="perfect-foresight", crowding=True)
+
+
+@pytest.fixture(scope="module")
+def once():
+    return Case(repurchase=False)
+
+
+@pytest.mark.parametrize(
+    ("name", "product"), [("base", None), ("base", 1), ("foresight", None), ("once", None)]
+)
+def test_elasticities_match_finite_differences(request, name, product):
+    case, now, step = request.getfixturevalue(name), 5, 1e-3
+    rows = np.ones(len(case.frame)) if product is None else case.frame["product_ids"] == product
+    temporary, permanent = [], []
+    for sign in (1, -1):
+        prices = case.frame["prices"] * np.exp(sign * step * rows * (case.period >= now))
+        people = case.consumers(case.frame.assign(prices=prices))
+        unaware = [one.given(plan.keep) for one, plan in zip(people, case.plans, strict=True)]
+        temporary.append(case.sales(unaware, [now], rows))
+        permanent.append(case.sales(case.replan(people, fixed=True), range(now, 12), rows))
+    found = case.fit.analyze("elasticities", product=product, period=now, horizon=4)
+    for column, (up, down) in (("temporary", temporary), ("permanent", permanent)):
+        expected = np.log(up / down)[now:] / (2 * step)
+        np.testing.assert_allclose(found.table[column], expected, rtol=1e-4, atol=2e-5)
+        assert found.summary.loc[f"{column}_now", "estimate"] == pytest.approx(expected[0], 1e-4)
+    units = case.size * (temporary[0] - temporary[1])
+    recovered = -units[now + 1 : now + 5].sum() / units[now]
+    assert found.summary.loc["recovered", "estimate"] == pytest.approx(recovered, 1e-4)
+
+
+def test_an_elasticity_moves_with_the_price_coefficient_as_its_interval_says(base):
+    fixed = {name: value for name, value in base.fit.model.fixed.items() if name != "prices"}
+    model = base.fit.model.replace(process="perfect-foresight", fixed=fixed, start={"prices": -2.0})
+    fit = model.estimate("nfxp")
+    price, error = fit.params.loc["prices"]
+    up, down = (
+        model.replace(fixed=fixed | {"prices": price + step})
+        .estimate("nfxp")
+        .analyze("elasticities")
+        for step in (1e-3, -1e-3)
+    )
+    slope = (up.summary - down.summary)["estimate"] / 2e-3
+    found = fit.analyze("elasticities").summary
+    np.testing.assert_allclose(found["std_error"], slope.abs() * error, rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"change": {"prices": "prices", "x": "x + 0"}, "start": 4},
+        {"change": {"prices": "1 * prices"}, "start": 4, "end": 6, "foreseen": True},
+        {"change": {"x": "x"}, "where": {"product_ids": [0, 1]}, "beliefs": "fixed"},
+    ],
+)
+def test_changing_nothing_returns_the_observed_sales(base, options):
+    found = base.fit.analyze("counterfactual", **options)
+    observed = np.bincount(base.period, base.frame["shares"])
+    np.testing.assert_allclose(found.table["new_sales"], observed, rtol=1e-9)
+    np.testing.assert_allclose(found.summary["estimate"], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("options", "applies", "acts"),
+    [
+        ({"start": 5}, range(12), range(5, 12)),
+        ({"start": 5, "foreseen": True}, range(5, 12), range(12)),
+        ({"start": 5, "end": 7}, range(5, 8), range(5, 12)),
+        ({"start": 5, "beliefs": "fixed"}, range(5, 12), range(5, 12)),
+    ],
+    ids=["surprise", "foreseen", "for a while", "fixed beliefs"],
+)
+def test_price_changes_match_the_reference(base, options, applies, acts):
+    rows = np.isin(base.period, applies) & (base.frame["product_ids"] < 2)
+    people = base.consumers(base.frame.assign(prices=base.frame["prices"] * (1 + 0.1 * rows)))
+    plans = base.replan(people, fixed="beliefs" in options)
+    keys = {"change": {"prices": "1.1 * prices"}, "where": {"product_ids": [0, 1]}}
+    found = base.fit.analyze("counterfactual", **keys, **options)
+    np.testing.assert_allclose(found.table["new_sales"], base.sales(plans, acts), rtol=5e-5)
+    gain = (base.series("value", plans, acts) - base.series("value"))[:, acts[0]]
+    expected = found.summary.loc["expected_surplus_change", "estimate"]
+    assert expected == pytest.approx(WEIGHTS @ (gain / MONEY), rel=1e-3)
+
+
+def test_better_products_leave_the_goods_held_as_they_were(base):
+    found = base.fit.analyze("counterfactual", change={"x": "x + 1.5"}, start=5)
+    better, sales = base.consumers(base.frame.assign(x=base.frame["x"] + 1.5)), 0.0
+    for weight, old, plan, new in zip(WEIGHTS, base.people, base.plans, better, strict=True):
+        # The old goods are added as rows that nobody can buy, to learn what keeping them is worth.
+        both = replace(
+            new,
+            flow=np.r_[new.flow, old.flow],
+            payment=np.r_[new.payment, np.full(len(old.flow), 500.0)],
+            period=np.tile(base.period, 2),
+        )
+        later, count = both.plan(AR1), len(old.flow)
+        kept = np.r_[0, 1 + np.arange(count) + count * (base.period < 5)]
+        later = replace(later, keep=later.keep[kept], buy=later.buy[:count])
+        sales += weight * np.bincount(base.period, old.follow(plan, later, range(5, 12))[0])
+    np.testing.assert_allclose(found.table["new_sales"], sales, rtol=1e-4)
+
+
+def test_removing_products_matches_the_reference_and_foresight_is_borne_out(foresight):
+    case = foresight
+    gone = ((case.frame["product_ids"] == 0) & (case.period >= 4)).to_numpy()
+    left = np.log(np.bincount(case.period, ~gone) / np.bincount(case.period))[case.period]
+    relief = case.fit.params.loc["log(products)", "estimate"] * left
+    plans = case.replan(case.consumers(case.frame, effect=-500.0 * gone, xi=relief))
+    found = case.fit.analyze(
+        "counterfactual", remove=True, where={"product_ids": 0}, start=4, foreseen=True
+    )
+    np.testing.assert_allclose(found.table["new_sales"], case.sales(plans, range(12)), rtol=5e-5)
+    assert (found.table["new_selected_sales"].iloc[4:] == 0).all()
+    assert found.table["new_sales"].iloc[3] > found.table["sales"].iloc[3]
+    expected, realised = found.summary["estimate"].filter(like="surplus")
+    assert expected < 0
+    assert realised == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_small_price_rise_costs_what_is_bought(foresight):
+    """Roy's identity."""
+    found = foresight.fit.analyze("counterfactual", change={"prices": "prices + 1e-5"}, start=6)
+    spending = np.polyval(found.table["sales"].iloc[6:][::-1], 0.8)
+    last = foresight.fit.analyze(
+        "counterfactual", change={"prices": "prices + 1e-5"}, start=6, end=10
+    )
+    bought = np.polyval(found.table["sales"].iloc[6:11][::-1], 0.8)
+    assert last.summary.loc["expected_surplus_change", "estimate"] == pytest.approx(
+        -1e-5 * bought, 1e-4
+    )
+    # A change in the last period lasts beyond the data.
+    assert found.summary.loc["expected_surplus_change", "estimate"] < -1e-5 * spending
+
+
+def test_purchases_and_figure_11_match_the_reference(base):
+    sales = np.bincount(base.period, base.frame["shares"])
+    found = base.fit.analyze("purchases").table
+    np.testing.assert_allclose(
+        found["repeat_share"], WEIGHTS @ base.series("repeats") / sales, 1e-4
+    )
+    np.testing.assert_allclose(found["penetration"], WEIGHTS @ base.series("owners"), 1e-5)
+    found = base.fit.analyze("dynamics").table
+    plans = [one.plan(reference.no_improvement) for one in base.people]
+    np.testing.assert_allclose(found["no_improvement"], base.sales(plans, range(12)), 5e-5)
+    fresh = WEIGHTS @ [1 / (1 + np.exp(plan.keep[0] - plan.delta)) for plan in base.plans]
+    np.testing.assert_allclose(found["no_holdings"], fresh, 5e-5)
+    means = base.fit.rows["xi"].groupby(base.period).mean()
+    np.testing.assert_allclose(base.fit.analyze("xi").table["mean_xi"], means)
+
+
+def test_inclusive_values_and_their_errors_match_the_reference(base):
+    from scipy.special import ndtr
+
+    percentiles = (100 * ndtr(AGENTS.filter(like="nodes").to_numpy())).tolist()
+    found = base.fit.analyze("inclusive-values", percentiles=percentiles).table
+    np.testing.assert_allclose(found.T, [plan.delta for plan in base.plans], atol=1e-4)
+    median = base.fit.analyze("inclusive-values").table["50-50-50"].to_numpy()
+    errors = median[1:] - np.polyval(np.polyfit(median[:-1], median[1:], 1), median[:-1])
+    found = base.fit.analyze("residuals")
+    np.testing.assert_allclose(found.table["residual"].iloc[1:], errors, atol=1e-7)
+    moment = found.summary.loc["autocovariance", "estimate"]
+    assert moment == pytest.approx(np.mean(errors[1:] * errors[:-1]))
+
+
+@pytest.mark.parametrize("repurchase", [True, False])
+def test_the_dynamic_index_is_flow_utility_with_prices_amortised(repurchase):
+    case = Case(
+        market(3).assign(market_size=1.0),
+        repurchase=repurchase,
+        breakdown=0.0,
+        initial_ownership=0.0,
+    )
+    pairs = zip(case.people, case.plans, strict=True)
+    shares = WEIGHTS @ [one.follow(plan)[0] for one, plan in pairs]
+    spent = np.bincount(case.period, shares * case.frame["prices"])
+    flow = (WEIGHTS / MONEY) @ case.series("flow") + spent - 0.2 * spent.cumsum()
+    found = case.fit.analyze("cost-of-living").table
+    np.testing.assert_allclose(found["dynamic"], flow - flow[0], atol=2e-5)
+
+
+def test_the_price_indices_are_equation_13(base):
+    periods = [part.set_index("product_ids") for _, part in base.frame.groupby("period_ids")]
+    opening = np.average(periods[0]["prices"], weights=periods[0]["shares"])
+    found = base.fit.analyze("cost-of-living").table
+    for name in ("bls", "pakes"):
+        prices, basket = [100.0], [1.0]
+        for now, later in pairwise(periods):
+            new, stays = later["prices"].reindex(now.index), now.index.isin(later.index)
+            growth = (now["shares"] * new).sum() / (now["shares"] * now["prices"])[stays].sum()
+            hedonic = np.polyval(np.polyfit(later["x"], np.log(later["prices"]), 1), now["x"])
+            new = new.where(stays, growth * now["prices"] if name == "bls" else np.exp(hedonic))
+            outside = (1 - now["shares"].sum()) * opening
+            before, after = now["shares"] @ now["prices"], now["shares"] @ new
+            prices.append(prices[-1] * after / before)
+            basket.append(basket[-1] * (after + outside) / (before + outside))
+        np.testing.assert_allclose(found[f"{name}_prices"], prices)
+        np.testing.assert_allclose(found[name], opening * (1 - np.array(basket)), atol=1e-12)
+
+
+def test_regions_are_averaged_by_their_size():
+    parts = [market(1, 8).assign(market_ids="b"), market(2, 12).assign(market_ids="a")]
+    keys = SPEC | DYNAMICS | {"holding_nodes": 5, "value_nodes": 8, "steps": 1, "refinements": 0}
+    truth = parameters(0.24, -2.0)
+
+    def table(frame):
+        model = equicon.GowrisankaranRysman(frame, **keys, fixed=truth)
+        frame = frame.assign(shares=true_shares(model, truth, np.zeros(len(frame))))
+        fit = model.replace(products=frame).estimate("nfxp")
+        options = {"change": {"prices": "1.1 * prices"}, "start": 3}
+        households = frame.groupby(["period_ids", "market_ids"])["market_size"].first()
+        found = fit.analyze("counterfactual", **options).table[["new_sales", "new_surplus"]]
+        return found.mul(households.groupby("period_ids").sum().to_numpy(), axis=0)
+
+    together = table(pd.concat(parts).sample(frac=1, random_state=0))
+    np.testing.assert_allclose(together, table(parts[0]).add(table(parts[1]), fill_value=0), 1e-7)
+
+
+def test_inclusive_value_sufficiency_is_close_in_the_example_of_appendix_b(base):
+    table = base.fit.analyze("sufficiency").table
+    assert table["share"].corr(table["true_share"]) > 0.97
+    assert table["share"].sum() == pytest.approx(table["true_share"].sum(), rel=0.1)
+    option = table["true_inclusive_value"] - table["net_utility"]
+    assert option.iloc[0] > option.iloc[-1] > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("elasticities", {"product": 9}, "the data have no '9'"),
+        ("elasticities", {"period": 40}, "the data have no '40'"),
+        ("elasticities", {"product": 4, "period": 3}, "not on sale in period 3"),
+        ("counterfactual", {"change": {"price": 1}}, "Did you mean 'prices'"),
+        ("counterfactual", {"change": {"x": [1, 2]}}, "one number for each row"),
+        ("counterfactual", {"change": {"x": "2 * y"}}, "no column 'y'"),
+        ("counterfactual", {"change": {"x": 1}, "start": 5, "end": 2}, "No row"),
+        ("counterfactual", {"remove": True}, "nothing on sale in period 0"),
+        ("counterfactual", {"change": {"prices": 3.5}, "beliefs": "fixed"}, "re-solved"),
+        ("inclusive-values", {"percentiles": [[50, 100, 50]]}, "between 0 and 100"),
+        ("rivers-vuong", {"other": 3}, "folder of a saved run"),
+    ],
+)
+def test_bad_options_are_refused(base, name, options, message):
+    with pytest.raises(equicon.InputError, match=message):
+        base.fit.analyze(name, **options)
