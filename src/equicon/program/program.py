@@ -21,6 +21,7 @@ from equicon.program.expressions import (
     as_expression,
     data,
 )
+from equicon.program.footprint import check_unknown
 from equicon.program.functions import LogSumExp
 from equicon.program.indices import Index, Over, as_indices, describe, innermost
 from equicon.program.statistics import Likelihood, MomentConditions, OutsideMoment
@@ -147,7 +148,8 @@ class Program:
         """
         if any(unknown.name == name for unknown in self.unknowns):
             raise InputError(f"There are two unknowns named '{name}'. Rename one.")
-        self.unknowns.append(Variable(name, as_indices(over), start))
+        check_unknown(indices := as_indices(over))
+        self.unknowns.append(Variable(name, indices, start))
         return self.unknowns[-1]
 
     def constrain(

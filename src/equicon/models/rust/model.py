@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from equicon.data.memory import require_memory
 from equicon.data.settings import at_least, fraction
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses
@@ -138,6 +139,8 @@ class Rust(CustomModel):
     def _check(self) -> None:
         at_least(self.states, 2, "'states'")
         at_least(1 if self.increments is None else self.increments, 1, "'increments'")
+        cells = self.states * (self.increments or 1)
+        require_memory(100 * cells, "The table of moves", "Reduce 'states' or 'increments'")
         fraction(self.discount, "'discount'", below_one=True)
         if not 0 < self.max_mileage < np.inf:
             raise InputError(f"'max_mileage' is {self.max_mileage}, but must be positive.")
