@@ -274,7 +274,7 @@ class Program:
             )
         if not isinstance(weight, Data) or not np.all(weight.tensor.array >= 0):
             raise InputError("The counts of a likelihood must be data, and not negative.")
-        self.minimize(-(weight * log_probability).sum(), latex=latex)
+        self.minimize(-(weight * log_probability).sum(), latex=latex or r"-\log L")
         self.likelihood = Likelihood(log_probability, weight)
 
     def match_moments(
