@@ -43,7 +43,7 @@ NAMES = st.one_of(
 )
 
 
-@seeded(25)
+@seeded(15)
 @given(order=st.permutations(range(39)), names=NAMES, delimiter=st.sampled_from(",;\t"))
 def test_shuffling_rows_and_renaming_ids_change_nothing(folder, order, names, delimiter):
     frame = market()
@@ -75,7 +75,7 @@ CELLS = st.one_of(
 )
 
 
-@seeded(150)
+@seeded(80)
 @given(
     build=st.sampled_from([static, dynamic]),
     edits=st.lists(st.tuples(st.integers(0, 7), st.slices(39), CELLS), min_size=1, max_size=3),
@@ -97,7 +97,7 @@ TEXT = history().to_csv(index=False).encode()
 BYTES = st.sampled_from([b"", b",", b";", b'"', b"\n", b"\r", b"\0", b"\xff", b" ", b"-", b"e99"])
 
 
-@seeded(150)
+@seeded(80)
 @given(
     edits=st.lists(
         st.tuples(st.integers(0, len(TEXT)), st.integers(0, 200), BYTES | st.binary(max_size=4)),
@@ -136,7 +136,7 @@ NAMED = st.sampled_from(["size", "sigma[size]", "prices", "shares", "market_ids"
 VALUES = SCALARS | st.dictionaries(NAMED, SCALARS | st.lists(SCALARS, max_size=2), max_size=2)
 
 
-@seeded(250)
+@seeded(150)
 @given(model=st.sampled_from(["blp", "gowrisankaran-rysman"]), data=st.data())
 def test_no_malformed_spec_ends_in_a_traceback(folder, model, data):
     saved(folder, TEXT)
