@@ -8,7 +8,19 @@ from equicon.specs import MODELS
 #: Changes that make each model's bundled spec quick.
 SMALL = {
     "blp": {"simulation": {"markets": 15, "products": 10}, "nodes": 3},
-    "gowrisankaran-rysman": {"simulation": {"periods": 20, "products": 10}, "draws": 6},
+    "berry-pakes": {"draws": 50},
+    "carranza": {"draws": 20},
+    "gowrisankaran-rysman": {
+        "simulation": {"periods": 30, "products": 15},
+        "draws": 6,
+        "refinements": 0,
+    },
+    "hendel-nevo": {
+        "simulation": {"households": 30, "periods": 50, "types": 1},
+        "inventory_steps": 8,
+        "price_degree": 1,
+        "shock_nodes": 3,
+    },
 }
 WIDTHS = {"desktop": 1280, "phone": 360}
 SECTIONS = ["verdict", "estimates", "time", "iterations", "paths", "fit", "analyses", "warnings"]

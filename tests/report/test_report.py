@@ -78,6 +78,13 @@ def test_a_failed_run_does_not_look_like_a_result_and_leaves_no_old_table(compar
     assert [file.name for file in tmp_path.glob("*/*")] == ["mine.tex"]
 
 
+def test_the_minima_of_several_starts_are_shown(comparison):
+    fit = comparison.mpec.model.estimate("nfxp", starts=2, jobs=1)
+    report = fit.report([])
+    assert report.tables["minima-nfxp"].frame.equals(fit.minima)
+    assert "The minima that NFXP found" in report.to_html()
+
+
 def test_a_run_that_never_iterated_has_a_report(comparison):
     fit = comparison.mpec.model.estimate(solver={"max_seconds": 1e-9})
     assert not fit.history

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
 _OURS = re.compile(
     r"figures/(time|objective|path|distance|residuals|violations-\w+|analysis-[\w-]+)\.svg"
-    r"|tables/(estimates|cost|diagnostics|analysis-[\w-]+)\.(csv|md|tex)"
+    r"|tables/(estimates|cost|diagnostics|minima-\w+|analysis-[\w-]+)\.(csv|md|tex)"
 )
 
 

@@ -142,4 +142,4 @@ def _value_label(plot: Plot) -> str:
 
 
 def _words(name: object) -> str:
-    return literal(name).replace("_", " ")
+    return literal(name).removesuffix("_ids").replace("_", " ")

@@ -67,6 +67,10 @@ class Report:
             "cost": Exhibit("Cost", pd.DataFrame(costs)),
             "diagnostics": Exhibit("Diagnostics", pd.DataFrame(facts)),
         }
+        for method, fit in self._fits.items():
+            if fit.minima is not None:
+                title = f"The minima that {display.METHOD_NAMES[method]} found"
+                tables[f"minima-{method}"] = Exhibit(title, fit.minima)
         for name, analysis in self.analyses.items():
             tables |= _exhibits(analysis, _key(name))
         return tables
@@ -151,7 +155,8 @@ def report(run: Fit | Comparison, analyses: Sequence[str] | None = None) -> Repo
     done, left_out, began = {}, {}, time.process_time()
     for name, summary in summaries(offered).items():
         options = list(inspect.signature(offered[name]).parameters.values())[1:]
-        needs_option = any(option.default is option.empty for option in options)
+        # With no options, a counterfactual changes nothing.
+        needs_option = name == "counterfactual" or any(o.default is o.empty for o in options)
         if needs_option or time.process_time() - began > _ANALYSIS_SECONDS:
             left_out[name] = summary
             continue

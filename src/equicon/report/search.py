@@ -28,7 +28,7 @@ from equicon.solvers.monitor import Iterate
 Fits = Mapping[str, Fit]
 
 # An iterate counts as on the equilibrium if no constraint is violated by more than this.
-_ON_EQUILIBRIUM = 1e-4
+_ON_EQUILIBRIUM = 1e-3
 # Violations below rounding error, and exact zeros, are drawn here.
 _FLOOR = 1e-16
 _MARKERS = {"mpec": "o", "nfxp": "s", "paper": "^"}

@@ -131,7 +131,7 @@ def _label(value: Any) -> str:
         return " ".join(filter(None, map(_label, value)))
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    return f"{value:.10g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+    return f"{value:.7g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
 
 
 def _markdown(text: str) -> str:
