@@ -79,7 +79,7 @@ def test_coarse_nodes_are_refined_or_warned_of():
     warned = coarse.estimate("nfxp")
     assert any("The approximation matters" in warning for warning in warned.warnings)
     refined = coarse.replace(refinements=1).estimate("nfxp")
-    assert refined.model.value_nodes == refined.details["approximation"]["value_nodes"] == 9
+    assert refined.model.value_nodes == refined.details["approximation"]["value_nodes"] == 18
     misses = [(f.params - fit.params)["estimate"].abs().sum() for f in (warned, refined)]
     assert misses[1] < misses[0]
 

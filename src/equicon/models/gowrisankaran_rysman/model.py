@@ -251,7 +251,7 @@ class GowrisankaranRysman(RandomCoefficientsModel):
             return estimate
         finer = self.on_same_data(
             holding_nodes=max(3, self.holding_count * 3 // 2),
-            value_nodes=self.value_nodes * 3 // 2,
+            value_nodes=max(self.value_nodes, GowrisankaranRysman.value_nodes) * 3 // 2,
             shock_nodes=self.shock_nodes + 2,
             # The value of waiting is convex in the reach: a short one hides its own error.
             value_reach=max(self.value_reach, GowrisankaranRysman.value_reach) * 1.5,
