@@ -11,9 +11,13 @@ if TYPE_CHECKING:
     from equicon.estimation.comparison import Comparison as Comparison
     from equicon.estimation.custom import CustomModel as CustomModel
     from equicon.estimation.fit import Fit as Fit
+    from equicon.models.berry_pakes import BerryPakes as BerryPakes
     from equicon.models.blp import BLP as BLP
+    from equicon.models.carranza import Carranza as Carranza
     from equicon.models.gowrisankaran_rysman import GowrisankaranRysman as GowrisankaranRysman
+    from equicon.models.hendel_nevo import HendelNevo as HendelNevo
     from equicon.models.imported import from_pyomo as from_pyomo
+    from equicon.models.melnikov import Melnikov as Melnikov
     from equicon.models.rust import Rust as Rust
     from equicon.specs import from_spec as from_spec
     from equicon.specs import load as load
@@ -28,6 +32,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "BLP": "equicon.models.blp",
     "BerryPakes": "equicon.models.berry_pakes",
+    "Bootstrap": "equicon.studies.intervals",
     "Carranza": "equicon.models.carranza",
     "Comparison": "equicon.estimation.comparison",
     "CustomModel": "equicon.estimation.custom",
@@ -35,14 +40,13 @@ _HOMES = {
     "GowrisankaranRysman": "equicon.models.gowrisankaran_rysman",
     "HendelNevo": "equicon.models.hendel_nevo",
     "Melnikov": "equicon.models.melnikov",
-    "Rust": "equicon.models.rust",
-    "from_pyomo": "equicon.models.imported",
-    "Bootstrap": "equicon.studies.intervals",
     "MonteCarlo": "equicon.studies.summary",
+    "Rust": "equicon.models.rust",
     "bootstrap": "equicon.studies.bootstrap",
-    "montecarlo": "equicon.studies.montecarlo",
+    "from_pyomo": "equicon.models.imported",
     "from_spec": "equicon.specs",
     "load": "equicon.specs",
+    "montecarlo": "equicon.studies.montecarlo",
 }
 
 __all__ = ["EquiconError", "InputError"]
