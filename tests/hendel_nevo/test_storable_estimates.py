@@ -159,7 +159,6 @@ def test_real_detergent_purchases_by_both_methods(shared):
         panel=panel, products=data.products, inventory_steps=8, price_degree=1
     )
     comparison = model.compare()
-    print(comparison, comparison.mpec)
     assert comparison.agree
     assert comparison.mpec.params.loc["prices", "estimate"] < 0
     assert comparison.mpec.params.loc["consumption", "estimate"] > 0.1

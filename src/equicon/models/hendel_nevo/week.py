@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from equicon.data.memory import require_memory
 from equicon.program import Array
 
 #: A type's parameters are γ, the two storage costs, and from here on the size effects.
@@ -51,7 +52,10 @@ class Grid:
     @cached_property
     def inventory(self) -> Array:
         """The levels at which a week can end."""
-        return np.arange(round(self.capacity * self.steps) + 1) / self.steps
+        levels = round(self.capacity * self.steps) + 1
+        # A week's transition is a dense matrix between the levels.
+        require_memory(8 * levels**2, f"{levels:,} levels of inventory", "Reduce 'inventory_steps'")
+        return np.arange(levels) / self.steps
 
     @cached_property
     def initial(self) -> Array:
