@@ -149,10 +149,11 @@ class HendelNevo(Model):
             odds = (counts[1:] + 0.5) / (counts[0] + 0.5)
             appeal = np.logaddexp.reduce(data.inclusive[:, counted], axis=1) - np.log(counted.sum())
             used = volumes @ counts[1:] / counted.sum() * data.history.visit_rate
-            gamma = self.settings.apply(Parameter(names[0], 1.0, lower=_LEAST_GAMMA, safe=1.0))
+            gamma = self.settings.apply(Parameter(names[0], 2.5, lower=_LEAST_GAMMA, safe=2.5))
             worth = gamma.start / (used + self.shock_median)
             effects = np.log(odds) - appeal - 0.7 * worth * volumes
-            own = [Parameter(name, 0.3, safe=0.3) for name in names[1:SIZE_EFFECTS]]
+            # Under a concave cost households hoard, and the Bellman equation is nearly singular.
+            own = [Parameter(names[1], 1.0, safe=1.0), Parameter(names[2], 1.0, 0.0, safe=1.0)]
             own += [
                 Parameter(name, float(start) if count else _NEVER, fixed=not count, scale=4.0)
                 for name, start, count in zip(
