@@ -16,5 +16,13 @@ def _typeset(formula):
     latex = html.unescape(formula[2])
     if formula[1] == "span":
         return mathml(latex, inline=True)
-    lines = "".join(f"<div>{mathml(clause)}</div>" for clause in clauses(latex))
-    return f'<div class="equation">{lines}</div>'
+    # The converter knows no `aligned`, so each of its rows becomes an equation of its own.
+    rows = [latex]
+    if aligned := re.search(r"\\begin\{aligned\}(.*)\\end\{aligned\}", latex, re.DOTALL):
+        rows = aligned[1].replace("&&", r"\quad ").replace("&", "").split(r"\\")
+    return "".join(map(_displayed, rows))
+
+
+def _displayed(latex):
+    parts = "".join(f"<div>{mathml(clause)}</div>" for clause in clauses(latex))
+    return f'<div class="equation">{parts}</div>'

@@ -41,6 +41,7 @@ def test_the_site_builds_with_every_page_link_and_formula(tmp_path):
     for file in tmp_path.rglob("*.html"):
         html = file.read_text(encoding="utf-8")
         prose = re.sub(r"<(script|pre|code)\b.*?</\1>", "", html, flags=re.DOTALL)
+        assert "<mi>&amp;</mi>" not in html, f"an alignment is not typeset in {file.name}"
         assert not re.search(r".{20}(\\[a-zA-Z]|\$\$).{20}", prose), f"raw LaTeX in {file.name}"
 
 

@@ -122,7 +122,8 @@ class Report:
                 columns |= {name: params["estimate"], f"{name} std_error": params["std_error"]}
             else:
                 columns[f"{name} last point (not an estimate)"] = params["estimate"]
-        return pd.DataFrame(columns)
+        # The estimates come first, so that a phone shows them side by side.
+        return pd.DataFrame(columns)[sorted(columns, key=lambda name: name.endswith("std_error"))]
 
     @cached_property
     def _drawings(self) -> dict[str, list[Drawing]]:

@@ -94,7 +94,7 @@ class Exhibit:
             errors = str(name).endswith("std_error")
             columns.append([f"({text})" if errors and text else text for text in texts])
             numeric.append(at >= labels and (bool(numbers) or all(map(_NUMBER.fullmatch, texts))))
-        header = [str(name).replace("std_error", "s.e.") for name in flat.columns]
+        header = [re.sub("[_ ]?std_error", " s.e.", str(name)).strip() for name in flat.columns]
         return Cells(header, [list(row) for row in zip(*columns, strict=True)], labels, numeric)
 
     @property
