@@ -13,7 +13,7 @@ def on_page_content(content, **_):
 
 
 def _typeset(formula):
-    latex = html.unescape(formula[2])
+    latex = re.sub(r"\\tag\{(.*?)\}", r"\\quad \\text{(\1)}", html.unescape(formula[2]))
     if formula[1] == "span":
         return mathml(latex, inline=True)
     # The converter knows no `aligned`, so each of its rows becomes an equation of its own.
