@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_type_hints
 
 import pandas as pd
 
+from equicon.data.escaping import for_terminal
 from equicon.data.fields import conforming
 from equicon.data.output import plain
 from equicon.data.settings import reject_unknown
@@ -76,7 +77,7 @@ class Analysis:
 
     def __repr__(self) -> str:
         tables = [table.to_string(**_SHOWN) for table in self.tables]
-        return "\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip()
+        return for_terminal("\n\n".join([self.title, *tables, "\n".join(self.notes)]).rstrip())
 
     def _repr_html_(self) -> str:
         tables = "".join(table.to_html(**_SHOWN) for table in self.tables)

@@ -26,7 +26,7 @@ from equicon.solvers import ipopt
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.ipopt import Guard, view
 from equicon.solvers.nlp import STEP_TOLERANCE, Nlp, Request
-from equicon.solvers.trust_region import ball_step
+from equicon.solvers.trust_region import bounded_step
 
 #: Options that the hook depends on.
 OPTIONS: dict[str, str | int | float] = {
@@ -107,7 +107,12 @@ class NullSpaceSolver:
         particular = self._linearization.solve(bottom[None], STEP_TOLERANCE)[0, nlp.kept]
         remainder = top - self._multiply(particular)
         if np.isfinite(nlp.radius):
-            along = ball_step(-self._tangents @ remainder, self._reduced, nlp.radius)
+            # A step across a bound would be cut short for all parameters, so it stops before one.
+            system = nlp.system
+            room = (
+                0.99 * (end - nlp.iterate.x[system.free]) for end in (system.lower, system.upper)
+            )
+            along = bounded_step(-self._tangents @ remainder, self._reduced, nlp.radius, *room)
         else:
             along = np.linalg.solve(self._reduced, self._tangents @ remainder)
         nlp.proposed = nlp.proposed or float(np.linalg.norm(along))

@@ -18,7 +18,7 @@ def bounded_step(
         held = float(step[~moving] @ step[~moving])
         room = max(max(radius**2 - held, 0.0) ** 0.5 - float(np.linalg.norm(step[moving])), 0.0)
         move = np.zeros(len(step))
-        move[moving] = ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
+        move[moving] = _ball_step(slope, hessian[np.ix_(moving, moving)], room) if room else 0.0
         with np.errstate(divide="ignore", invalid="ignore"):
             reach = np.where(move == 0, np.inf, (np.where(move < 0, lower, upper) - step) / move)
         first = int(reach.argmin())
@@ -30,7 +30,7 @@ def bounded_step(
     return step
 
 
-def ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
+def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
     """The minimiser within a ball, found by bisection on the damping of the Newton step."""
     values, vectors = np.linalg.eigh(hessian)
     along = vectors.T @ gradient
