@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from equicon.models.demand.products import Equations
 from equicon.models.demand.tastes import Consumers
-from equicon.program import Index, Program, data, exp, first, full, log, logistic, logsumexp, sqrt
+from equicon.program import Index, Program, data, first, full, log, logistic, logsumexp, sqrt
 
 if TYPE_CHECKING:
     from equicon.models.carranza.model import Carranza
@@ -34,10 +34,11 @@ def equations(model: Carranza) -> Equations:
     inclusive_value = program.unknown("inclusive_value", over=(consumer, period))
     deviation = consumers.deviation(program, model.tastes, model.random_terms, product, "taste")
     utility = mean_utility + (deviation + full(0.0, consumer))
+    products = logsumexp(utility, over=product)
     program.constrain(
         "inclusive_value",
         determines=inclusive_value,
-        equation=inclusive_value == logsumexp(utility, over=product),
+        equation=inclusive_value == products,
         latex=r"r_{it} = \log \sum_j \exp(\delta_{jt} + x_j \sigma \varepsilon_i)",
         source="(3)",
         meaning="What the products on sale are worth to a consumer, taken together.",
@@ -73,7 +74,7 @@ def equations(model: Carranza) -> Equations:
         source="(4)",
         meaning="The share of a consumer type that buys, relative to the period's sales.",
     )
-    choice = exp(utility - inclusive_value)
+    choice = products.shares(inclusive_value)
     shares = ((consumers.weight * buyers) * choice).sum(consumer) * sales
     ratio = shares / data(panel.shares, product)
 
