@@ -83,7 +83,8 @@ print(structure)
 # one, so it can tell a good step from a bad one.
 
 # %%
-far = durable.on_same_data(start={"log(prices)": -4.0, "sigma[log(prices)]": 0.02})
+start = {"log(prices)": -5.0, "sigma[constant]": 0.002, "sigma[log(prices)]": 0.02}
+far = durable.on_same_data(start=start)
 distant = race(far, mpec=MPEC, nfxp=NFXP)
 print(distant)
 

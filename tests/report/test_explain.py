@@ -63,6 +63,19 @@ def test_fixing_a_parameter_or_requiring_an_equality_takes_a_degree_of_freedom(m
     assert "0 degrees of freedom" in known.to_html()
 
 
+def test_an_imported_models_bounds_are_shown_as_they_are():
+    import pyomo.environ as pyo
+
+    m = pyo.ConcreteModel()
+    m.a, m.y = pyo.Var(initialize=1), pyo.Var(bounds=(-1, 7), initialize=2)
+    m.link = pyo.Constraint(expr=m.y == 2 * m.a)
+    m.cap = pyo.Constraint(expr=m.a + m.y <= 5)
+    m.loss = pyo.Objective(expr=(m.y - 3) ** 2)
+    explanation = equicon.from_pyomo(m, [m.a]).explain()
+    assert [block.restriction for block in explanation.blocks] == ["≥ -1 and ≤ 7", "≤ 5"]
+    assert explanation.degrees_of_freedom == 1
+
+
 def test_the_command_prints_text_or_json_and_writes_the_page(tmp_path):
     text = equicon_command("explain", "bus", "--set", "states=150").stdout
     assert "bellman: 150 equations, (4.14) in the paper" in text

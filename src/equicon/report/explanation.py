@@ -14,6 +14,7 @@ import pandas as pd
 from equicon.data.escaping import for_terminal
 from equicon.data.output import new_folder, plain
 from equicon.program import System
+from equicon.program.program import Restriction
 from equicon.program.system import CompiledBlock
 from equicon.report.mathematics import clauses, plain_text
 from equicon.report.sparsity import Sparsity, sparsity
@@ -42,8 +43,11 @@ class BlockSummary:
     solved_by: str
     #: Whether it is part of the fixed point, and not worked out once after it.
     nested: bool
-    #: "= 0" or "≥ 0", if the block is a restriction on the estimates.
-    restriction: str | None
+    #: The bounds on the unknown, such as "≥ 0", if it restricts the estimates.
+    restriction: str | None = None
+    #: How many of its elements are bounded, and how many of those are held at one value.
+    bounded: int = 0
+    held: int = 0
 
     @property
     def shape(self) -> str:
@@ -87,7 +91,7 @@ class Explanation:
     @property
     def degrees_of_freedom(self) -> int:
         """The free parameters, less the restrictions that must hold with equality."""
-        return self.free_parameters - sum(b.size for b in self.blocks if b.restriction == "= 0")
+        return self.free_parameters - sum(block.held for block in self.blocks)
 
     @property
     def jacobian_entries(self) -> int:
@@ -98,7 +102,7 @@ class Explanation:
     def size_text(self) -> str:
         """The program's size in words."""
         share = 100 * self.jacobian_entries / max(1, self.constraints * self.variables)
-        restrictions = sum(block.size for block in self.blocks if block.restriction)
+        restrictions = sum(block.bounded for block in self.blocks)
         further = f" and {_some(restrictions, 'restriction')}" if restrictions else ""
         return (
             f"MPEC searches over {_some(self.variables, 'variable')} under "
@@ -210,9 +214,7 @@ def explain(model: Model) -> Explanation:
         if block in system.feedback or (block.update and block.unknown in block.update.reads)
     ]
     loop = system.blocks.index(carried[-1]) + 1 if carried else 0
-    restricted = {
-        r.name: "= 0" if np.array_equal(r.lower, r.upper) else "≥ 0" for r in program.restrictions
-    }
+    restricted = {r.unknown.name: _bounds(r) for r in program.restrictions}
     blocks = [
         BlockSummary(
             name=block.name,
@@ -224,7 +226,7 @@ def explain(model: Model) -> Explanation:
             meaning=block.meaning,
             solved_by=_solved_by(compiled),
             nested=at < loop,
-            restriction=restricted.get(block.name),
+            **restricted.get(block.unknown.name, {}),
         )
         for at, (block, compiled) in enumerate(zip(program.blocks, system.blocks, strict=True))
     ]
@@ -245,6 +247,22 @@ def explain(model: Model) -> Explanation:
         notes=list(program.notes),
         sparsity=sparsity(system),
     )
+
+
+def _bounds(restriction: Restriction) -> dict[str, Any]:
+    size = restriction.unknown.size
+    lower, upper = (
+        np.broadcast_to(np.ravel(end), size) for end in (restriction.lower, restriction.upper)
+    )
+    if (lower != lower[0]).any() or (upper != upper[0]).any():
+        text = "within bounds that differ by element"
+    elif lower[0] == upper[0]:
+        text = f"= {lower[0]:g}"
+    else:
+        ends = (("≥", lower[0]), ("≤", upper[0]))
+        text = " and ".join(f"{sign} {end:g}" for sign, end in ends if np.isfinite(end))
+    bounded = np.isfinite(lower) | np.isfinite(upper)
+    return {"restriction": text, "bounded": int(bounded.sum()), "held": int((lower == upper).sum())}
 
 
 def _solved_by(block: CompiledBlock) -> str:
