@@ -5,7 +5,7 @@ import pytest
 
 import equicon
 from equicon.program import Index, Parameter, Program, System, data, exp, sqrt
-from equicon.solvers import ipopt, kkt, load_profile, optimize
+from equicon.solvers import Monitor, ipopt, kkt, load_profile, optimize
 
 PLAIN = {"stages": 0}
 
@@ -121,3 +121,16 @@ def test_a_misspelt_option_is_an_error(solver, message):
 
 def test_the_default_profile_states_the_defaults():
     assert load_profile("default") == load_profile()
+
+
+def test_a_bound_does_not_hold_up_the_other_parameters():
+    program = Program()
+    near = program.parameter(Parameter("near", 1e-3, lower=0.0))
+    far = program.parameter(Parameter("far", 0.0))
+    program.minimize_squares(
+        program.define("a", 0.1 * (near + 0.5)), program.define("b", far - 0.5)
+    )
+    monitor = Monitor()
+    solution = optimize(System(program), "mpec", monitor=monitor)
+    assert solution.converged and solution.x[:2] == pytest.approx([0, 0.5], abs=1e-6)
+    assert monitor.history[1].parameters["far"] == pytest.approx(0.5)

@@ -108,10 +108,9 @@ class NullSpaceSolver:
         remainder = top - self._multiply(particular)
         if np.isfinite(nlp.radius):
             # A step across a bound would be cut short for all parameters, so it stops before one.
-            system = nlp.system
-            room = (
-                0.99 * (end - nlp.iterate.x[system.free]) for end in (system.lower, system.upper)
-            )
+            # IPOPT's step is minus this solution.
+            system, theta = nlp.system, nlp.iterate.x[nlp.system.free]
+            room = 0.99 * (theta - system.upper), 0.99 * (theta - system.lower)
             along = bounded_step(-self._tangents @ remainder, self._reduced, nlp.radius, *room)
         else:
             along = np.linalg.solve(self._reduced, self._tangents @ remainder)
