@@ -39,6 +39,7 @@ STUDIES: dict[str, Design] = {
     "berry-pakes-50": berry_pakes([1.5], inversion="contraction", logit_scale=50.0),
     "berry-pakes-scale": berry_pakes([0.5, 1.5], inversion="contraction"),
     "melnikov": ("printers", {"simulation": {"error_sd": ERROR_SD}}, {}),
+    "melnikov-precise": ("printers", {}, {}),
     "gowrisankaran-rysman": (
         "camcorders",
         {"draws": 10, "simulation": {"periods": 30, "products": 20}},
@@ -48,7 +49,7 @@ STUDIES: dict[str, Design] = {
     "hendel-nevo": (
         "detergent",
         {"inventory_steps": 8, "shock_nodes": 3, "price_degree": 1, "simulation": PANEL},
-        {},
+        {"replications": 50},
     ),
 }
 

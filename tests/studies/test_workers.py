@@ -91,7 +91,8 @@ def has_ended(process):
 
 
 def assert_same_estimates(project, study):
-    written = pd.read_csv(project / "study" / "estimates.csv", float_precision="round_trip")
+    exact = dict.fromkeys(study.estimates.columns, float)
+    written = pd.read_csv(project / "study" / "estimates.csv", converters=exact)
     pd.testing.assert_frame_equal(written, study.estimates.reset_index(), check_exact=True)
 
 
