@@ -291,6 +291,11 @@ class HendelNevo(Model):
                     "ones. That is usual if light and heavy users share a type. Separate them by "
                     "'type_ids', and leave out households that mostly shop elsewhere."
                 )
+            elif abs(own[2] - parameters[2].lower) < 1e-6 and not parameters[2].fixed:
+                yield (
+                    f"The standard error of '{parameters[1].name}' takes the cost of storage to be "
+                    "linear. If it is not, that error is much too small: use the bootstrap."
+                )
             elif own[1] + own[2] < 0 and own[1] + self.capacity * own[2] < 0:
                 yield (
                     f"With '{parameters[1].name}' and '{parameters[2].name}' as estimated, storage "
