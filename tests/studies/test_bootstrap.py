@@ -120,6 +120,15 @@ def test_the_command_bootstraps_a_saved_run_and_its_analysis(tmp_path):
     assert (tmp_path / "boot" / "estimates.png").is_file()
 
 
+def test_an_analysis_is_of_the_users_markets_when_others_are_drawn():
+    fit = static().estimate("nfxp")
+    study = equicon.bootstrap(fit, 3, analysis="elasticities", jobs=1)
+    own = study.analysis.filter(like=": elasticity", axis="index")
+    assert own["estimate"].tolist() == fit.analyze("elasticities").table["elasticity"].tolist()
+    assert (own["bias"] / own["estimate"]).abs().max() < 0.2
+    assert study.analysis["std_error"].notna().all()
+
+
 def test_the_numbers_of_an_analysis_are_named_by_row_and_column():
     table = pd.DataFrame({"kind": ["a", "a", "b"], "value": [1.0, 2.0, 3.0], "std_error": 0.1})
     assert cells(Analysis("", table)).to_dict() == {"a: value": 1, "a #2: value": 2, "b: value": 3}

@@ -77,7 +77,9 @@ def summarise(
     analysis, warnings = None, list(_doubts(outcomes, estimates))
     if analysed is not None:
         results = draws("analysis", analysed.index)
-        analysis = _intervals(analysed, results).rename_axis("quantity")
+        # What every sample has alike, such as a product's id or price, is data and no result.
+        given = results.columns[(results == analysed).all() & (len(results) > 1)]
+        analysis = _intervals(analysed, results).drop(given).rename_axis("quantity")
         if count := _often_missing(results).sum():
             warnings.append(
                 f"{count} numbers of the analysis have no interval: over 5% of samples lack them."

@@ -156,7 +156,7 @@ def _panels(names: Sequence[str], title: str) -> tuple[Figure, list[Axes]]:
     for axes, name in zip(panels, names, strict=True):
         axes.set_title(for_plot(name), fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)
-        axes.locator_params(nbins=5)
+        axes.locator_params(nbins=4)
     figure.suptitle(title)
     return figure, panels
 

@@ -166,8 +166,9 @@ def _statistics(estimates: pd.DataFrame, levels: list[str]) -> pd.DataFrame:
         estimate, std_error = table["estimate"], table["std_error"].dropna()
         # The truth may differ between samples, as that of a drift or of a sample's mean does.
         error = estimate - table["truth"]
-        if std_error.empty and (error == 0).all():
-            continue  # The parameter is fixed at its true value.
+        unknown = error.isna().all() and len(estimate) > 1 == estimate.nunique()
+        if std_error.empty and (unknown or (error == 0).all()):
+            continue  # The parameter is fixed, and not at a wrong value.
         known = error[std_error.index].dropna()
         statistics = (
             table["truth"].mean(),
