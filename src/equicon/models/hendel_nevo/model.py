@@ -85,7 +85,7 @@ class HendelNevo(Model):
     shock_sd: float = 1.0
     capacity: float = 3.0
     inventory_steps: int | None = None
-    smoothing: float = 0.02
+    smoothing: float = 0.015
     shock_nodes: int = 6
     inventory_degree: int = 8
     price_degree: int = 2
