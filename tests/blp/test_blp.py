@@ -155,3 +155,8 @@ def test_row_order_and_price_units_change_nothing(model, products, seed, unit):
     np.testing.assert_allclose(fit.params.mul(scale, axis=0), base.params, rtol=1e-5)
     assert fit.rows.index.equals(changed.index)
     np.testing.assert_allclose(fit.rows.sort_index(), base.rows, atol=1e-5)
+
+
+def test_two_markets_can_be_simulated():
+    model = equicon.from_spec("blp", nodes=3, simulation={"markets": 2, "products": 200})
+    assert_recovers_truth(model.estimate(), model.truth)

@@ -25,6 +25,7 @@ def path(fit):
     return [list(iterate.parameters.values()) for iterate in fit.history]
 
 
+@pytest.mark.null_space
 def test_the_null_space_solve_takes_the_same_steps_as_mumps(model):
     model = model.on_same_data(start={"sigma[x1]": 0.9, "sigma[prices]": 0.35})
     ours = model.estimate(solver={"mpec": PLAIN})
@@ -44,6 +45,7 @@ def test_every_route_comes_in_from_a_far_start(model, answer, solver):
     np.testing.assert_allclose(fit.params["estimate"], answer, rtol=1e-5)
 
 
+@pytest.mark.null_space
 def test_without_the_hook_mumps_takes_over_and_says_so(model, answer, monkeypatch):
     monkeypatch.setattr(kkt, "hook_works", lambda: False)
     fit = model.estimate()
@@ -63,6 +65,7 @@ def test_the_hook_is_gone_after_a_solve(model):
         model.estimate(solver={"ipopt": {"linear_solver": "ma27"}})
 
 
+@pytest.mark.null_space
 def test_an_exception_inside_the_hook_comes_out(model, monkeypatch):
     assert kkt.hook_works()
     monkeypatch.setattr(kkt.NullSpaceSolver, "solve", lambda *_: 1 / 0)
@@ -123,6 +126,7 @@ def test_the_default_profile_states_the_defaults():
     assert load_profile("default") == load_profile()
 
 
+@pytest.mark.null_space
 def test_a_bound_does_not_hold_up_the_other_parameters():
     program = Program()
     near = program.parameter(Parameter("near", 1e-3, lower=0.0))

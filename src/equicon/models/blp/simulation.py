@@ -61,7 +61,8 @@ def simulate(model: BLP, table: Mapping[str, Any]) -> Simulated:
     instruments = [cost, expected, expected**2, x1**2]
     for values in (x1, x2, expected):
         means = (np.bincount(market, values) / sizes)[market]
-        instruments += [means, values * means]
+        # With only a few markets, these three means and the constant would be collinear.
+        instruments += [means] * (design.markets > 3) + [values * means] * (design.markets > 1)
     frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
     tables = {"products": frame}
     if model.demographics is not None and model.agents is None:
