@@ -182,5 +182,5 @@ def test_bad_supply_input_is_refused(fit):
             fit.model.on_same_data(**keys)
     with pytest.raises(InputError, match="positive factor"):
         fit.analyze("counterfactual", costs=0.0)
-    with pytest.raises(InputError, match="'like' cannot be 99"):
+    with pytest.raises(InputError, match="'like': the data have no '99'"):
         fit.analyze("counterfactual", firms=1, like=99)

@@ -25,9 +25,3 @@ def influence(slopes: Array, units: Array | None = None) -> Array:
     inverse = (right[regular].T / values[regular]) @ left[: len(slopes), regular].T / sizes[:, None]
     inverse[np.linalg.norm(right[~regular], axis=0) > 1e-4] = np.nan
     return np.asarray(inverse)
-
-
-def outer_product_covariance(scores: Array, units: Array | None = None) -> Array:
-    """The BHHH covariance, from one row of scores for each independent observation."""
-    inverse = influence(scores, units)
-    return np.asarray(inverse @ inverse.T)

@@ -9,17 +9,14 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.program import Array
 from equicon.solvers import Equilibrium, Reduced
-
-if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
 
 #: Takes a point of the system in `Fit.solved` and every parameter by name, and names its results.
 Statistics = Callable[[Array, Mapping[str, float]], Mapping[str, ArrayLike]]
@@ -67,7 +64,7 @@ def delta_method(
             depends on. By default all; naming them saves time.
     """
     x = fit.solved[1]
-    params = {str(name): float(value) for name, value in fit.params["estimate"].items()}
+    params = estimates_of(fit)
 
     def at(move: Array | float, changed: Mapping[str, float]) -> dict[str, Array]:
         found = statistics(x + move, params | dict(changed))

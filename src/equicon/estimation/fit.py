@@ -151,6 +151,11 @@ JSON_FIELDS = (
 )
 
 
+def estimates_of(fit: Fit) -> dict[str, float]:
+    """The estimates by name."""
+    return {str(name): float(value) for name, value in fit.params["estimate"].items()}
+
+
 class Interrupted(KeyboardInterrupt):
     """Ctrl-C during an estimation. `fit` holds the last point, if there was one."""
 

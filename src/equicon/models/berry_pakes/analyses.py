@@ -15,13 +15,14 @@ from equicon.data.settings import at_least
 from equicon.errors import InputError, suggest
 from equicon.estimation.analysis import Analyses, Analysis, Plot
 from equicon.estimation.delta import INTERVAL_NOTE, delta_method
-from equicon.estimation.fit import Fit
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.berry_pakes.checks import tied
 from equicon.models.berry_pakes.envelope import Envelope
 from equicon.models.berry_pakes.inversions import contraction, element_by_element, homotopy
 from equicon.models.berry_pakes.logit import Logit
 from equicon.models.berry_pakes.market import Market
 from equicon.models.berry_pakes.newton import Inverted, newton
+from equicon.models.demand.changes import position
 from equicon.program import Array
 
 if TYPE_CHECKING:
@@ -132,7 +133,7 @@ def inversions(fit: Fit, market: Label, iterations: int | None = None) -> Analys
     """The paper's inversions against the exact one, in one market at the estimates (Table 1)."""
     model = _model(fit)
     at = _market(model, market)
-    own, theta = model.markets[at], _theta(model, _params(fit))
+    own, theta = model.markets[at], _theta(model, estimates_of(fit))
     # A sweep of the element-by-element inverse costs the square of the number of products.
     most = max(10, 100_000 // len(own) ** 2) if iterations is None else iterations
     at_least(most, 1, "'iterations'")
@@ -229,7 +230,7 @@ def _demand(
     fit: Fit, at: int, form: Form, x: Array | None = None, params: Mapping[str, float] | None = None
 ) -> Envelope | Logit:
     """One market's demand at the estimates, or at another point of the fit's program."""
-    model, params = _model(fit), params or _params(fit)
+    model, params = _model(fit), params or estimates_of(fit)
     market, theta = model.markets[at], _theta(model, params)
     values = fit.values if x is None else fit.solved[0].unpack(x)
     delta = np.r_[0.0, values["mean_utility"][market.rows] * model.outcome_scale]
@@ -281,19 +282,12 @@ def _all(model: BerryPakes) -> range:
     return range(len(model.markets))
 
 
-def _params(fit: Fit) -> dict[str, float]:
-    return {str(name): float(value) for name, value in fit.params["estimate"].items()}
-
-
 def _theta(model: BerryPakes, params: Mapping[str, float]) -> Array:
     return np.array([params[p.name] for p in model.nonlinear_parameters[: len(model.tastes) + 1]])
 
 
 def _market(model: BerryPakes, label: Label | None) -> int:
-    labels = [str(known) for known in model.panel.markets.labels]
-    if label is not None and str(label) not in labels:
-        raise InputError(f"'market': there is no market '{label}'. {suggest(str(label), labels)}")
-    return 0 if label is None else labels.index(str(label))
+    return 0 if label is None else position(model.panel.markets.labels, label, "market")
 
 
 def _names(model: BerryPakes, market: Market) -> list[Any]:

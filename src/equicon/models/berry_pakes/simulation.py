@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
 from equicon.data.settings import at_least
 from equicon.errors import InputError
 from equicon.estimation.model import Simulated
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.berry_pakes.envelope import Envelope
 from equicon.models.berry_pakes.market import Market
 from equicon.models.demand.simulation import true_values
@@ -27,24 +27,22 @@ _YEARS = ((75, 2.5, 13.3), (100, 2.5, 20.0), (125, 3.3, 24.0))
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table. The design "computers" has its own sizes and range of ξ."""
 
     design: Literal["random", "computers"] = "random"
-    markets: int = 20
-    min_products: int = 2
-    max_products: int = 10
-    xi_range: float = 0.5
+    markets: int = key(20, least=1)
+    min_products: int = key(2, least=1)
+    max_products: int = key(10, least=1)
+    xi_range: float = key(0.5)
     least_share: float = 1e-7
     #: Random draws of the horizontal tastes that make the shares. By default, the model's own.
-    consumers: int | None = None
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    consumers: int | None = key(None, least=1)
 
 
 def simulate(model: BerryPakes, table: Mapping[str, Any]) -> Simulated:
     """Products whose prices are convex in δ, with their exact shares at the true parameters."""
-    design = from_table(Design, table, "simulation")
+    design = Design.read(table)
     _check(design, table)
     random, given = np.random.default_rng(design.seed), {**_TRUTH, **model.fixed, **design.truth}
     draw = _computers if design.design == "computers" else _random_markets
@@ -81,15 +79,11 @@ def simulate(model: BerryPakes, table: Mapping[str, Any]) -> Simulated:
 
 
 def _check(design: Design, table: Mapping[str, Any]) -> None:
-    limits = {"markets": 1, "min_products": 1, "max_products": design.min_products, "seed": 0}
-    for name, least in (limits | ({} if design.consumers is None else {"consumers": 1})).items():
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
-    if not 0 <= design.xi_range < np.inf:
-        raise InputError("'simulation.xi_range' must be a number that is not negative.")
+    at_least(design.max_products, design.min_products, "'simulation.max_products'")
     if not 1e-12 <= design.least_share < 1:
         raise InputError("'simulation.least_share' must lie between 1e-12 and 1.")
     unused = [
-        key for key in ("markets", "min_products", "max_products", "xi_range") if key in table
+        name for name in ("markets", "min_products", "max_products", "xi_range") if name in table
     ]
     if design.design == "computers" and unused:
         raise InputError(f"The design \"computers\" fixes 'simulation.{unused[0]}'. Leave it out.")

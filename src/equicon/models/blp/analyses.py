@@ -176,7 +176,7 @@ def _uncertain(
 def _rows_of(markets: Markets, market: Any) -> Array:
     if market is None:
         return np.arange(len(markets.codes))
-    return markets.rows[position(markets.panel.markets, market, "market")]
+    return markets.rows[position(markets.panel.markets.labels, market, "market")]
 
 
 def _product_names(markets: Markets) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from equicon.errors import InputError
-from equicon.estimation.fit import Fit
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.changes import (
     Terms,
     no_money,
@@ -55,7 +55,7 @@ class Markets:
     @cached_property
     def estimated(self) -> Demand:
         """Demand at the estimates."""
-        params = {str(name): value for name, value in self.fit.params["estimate"].items()}
+        params = estimates_of(self.fit)
         return self.demand(self.fit.solved[1], params)
 
     def demand(self, x: Array, params: Mapping[str, float]) -> Demand:

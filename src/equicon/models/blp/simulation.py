@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
-from equicon.data.settings import at_least
 from equicon.econometrics.integration import halton
 from equicon.estimation.model import Simulated
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.demand.heterogeneous import agents_table
 from equicon.models.demand.simulation import true_shares, true_values
 
@@ -24,22 +23,18 @@ _TRUTH |= {"sigma[constant]": 0.5, "sigma[x1]": 1.0, "sigma[x2]": 0.5, "sigma[pr
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    markets: int = 60
-    products: int = 20
-    firms: int = 5
-    xi_sd: float = 0.2
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    markets: int = key(60, least=1)
+    products: int = key(20, least=2)
+    firms: int = key(5, least=1)
+    xi_sd: float = key(0.2)
 
 
 def simulate(model: BLP, table: Mapping[str, Any]) -> Simulated:
     """Markets of unequal size, and agents with an `income` if the model has demographics."""
-    design = from_table(Design, table, "simulation")
-    for name, least in (("markets", 1), ("products", 2), ("firms", 1), ("seed", 0)):
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    design = Design.read(table)
     random = np.random.default_rng(design.seed)
     sizes = random.integers(design.products // 2, design.products * 3 // 2 + 1, design.markets)
     market = np.repeat(np.arange(design.markets), sizes)

@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.analysis import Analyses, Analysis, Plot
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.carranza import firms
 from equicon.models.carranza.inference import chi_square_test
 from equicon.models.carranza.model import Carranza
 from equicon.models.carranza.supply import markup_of
 from equicon.models.demand.labels import period_index
 from equicon.solvers import Equilibrium, Monitor
-
-if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
 
 _STATIC = {"pi1": 0.0, "pi2": -1.0, "pi3": 0.0}
 
@@ -57,7 +53,7 @@ def static_test(fit: Fit) -> Analysis:
 
 def costs(fit: Fit) -> Analysis:
     """The markup, and the marginal cost of each characteristic in each period (Table 4)."""
-    model, params = fit.model, firms.estimates(fit)
+    model, params = fit.model, estimates_of(fit)
     assert isinstance(model, Carranza)
     pricing, names = model.pricing, model.cost_terms.names
     markup = markup_of(model, params)

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from equicon.data.settings import at_least
-from equicon.errors import InputError, suggest
+from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses, Analysis, Plot
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.estimation.run import Estimate
 from equicon.models.carranza.counterfactuals import Conditions, Market
 from equicon.models.carranza.industry import Industry
@@ -24,22 +25,15 @@ from equicon.models.carranza.introductions import (
 from equicon.models.carranza.model import Carranza
 from equicon.models.carranza.moments import Moments
 from equicon.models.carranza.supply import cost_parameters, industry_of, sensitivity
+from equicon.models.demand.changes import position
 from equicon.program import Parameter, System
 from equicon.solvers import Equilibrium, Reduced, optimize
-
-if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
 
 _COLUMNS = ["estimate", "std_error", "without_shares"]
 _EQUILIBRIUM = (
     "Each is an equilibrium: firms' beliefs are the autoregression of the inclusive values that "
     "their introductions produce. The baseline is the model's under the observed conditions."
 )
-
-
-def estimates(fit: Fit) -> dict[str, float]:
-    """The estimates by name."""
-    return {str(name): value for name, value in fit.params["estimate"].items()}
 
 
 def introductions(fit: Fit) -> Analysis:
@@ -201,7 +195,7 @@ def share_test(fit: Fit) -> Analysis:
 
 
 def _supply(fit: Fit) -> tuple[Carranza, Industry, dict[str, float]]:
-    model, params = fit.model, estimates(fit)
+    model, params = fit.model, estimates_of(fit)
     assert isinstance(model, Carranza)
     industry = industry_of(model, params, fit.values["mean_utility"])
     return model, industry, {name: params[name] for name in cost_names(model.seasons)}
@@ -217,10 +211,7 @@ def _middle_firm(industry: Industry) -> int:
 
 
 def _position(label: object, labels: list[Any], option: str, default: int) -> int:
-    names = list(map(str, labels))
-    if label is not None and str(label) not in names:
-        raise InputError(f"'{option}' cannot be {label}. {suggest(str(label), names)}")
-    return default if label is None else names.index(str(label))
+    return default if label is None else position(labels, label, option)
 
 
 ANALYSES: Analyses = {

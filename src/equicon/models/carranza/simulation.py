@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
 from equicon.data.settings import at_least
 from equicon.econometrics.integration import gauss_hermite
 from equicon.errors import InputError
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.carranza.costs import Line
 from equicon.models.carranza.industry import Industry, autoregression, quality_grid, remaining
 from equicon.models.carranza.introductions import cost_names, policy
@@ -36,30 +36,23 @@ _ROUNDS = 30
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    periods: int = 14
+    periods: int = key(14, least=4)
     #: The number of products on sale in the first period.
-    products: int = 86
-    firms: int = 10
+    products: int = key(86, least=3)
+    firms: int = key(10, least=1)
     #: The standard deviations of brand utility, of ξ, of a product's cost, and of log η.
-    brand_sd: float = 0.8
-    xi_sd: float = 0.1
-    cost_sd: float = 30.0
-    trend_sd: float = 0.04
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    brand_sd: float = key(0.8)
+    xi_sd: float = key(0.1)
+    cost_sd: float = key(30.0)
+    trend_sd: float = key(0.04)
 
 
 def simulate(model: Carranza, table: Mapping[str, Any]) -> Simulated:
     """One history, in which the firms' beliefs (31) are those that the history itself gives."""
-    design = from_table(Design, table, "simulation")
-    for name, least in (("periods", 4), ("products", 3), ("firms", 1), ("seed", 0)):
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
-    for name in ("brand_sd", "xi_sd", "cost_sd", "trend_sd"):
-        if not 0 <= getattr(design, name) < np.inf:
-            raise InputError(f"'simulation.{name}' must be a number that is not negative.")
+    design = Design.read(table)
     for name in ("seasons", "horizon"):
         at_least(getattr(model, name), 1, f"'{name}'")
     truth = _truth(model, design)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.data.formulas import Design, design
-from equicon.data.identifiers import Ids, positions
+from equicon.data.identifiers import positions
 from equicon.data.tables import Table
 from equicon.errors import InputError, suggest
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
@@ -99,9 +99,9 @@ def taste_deviations(model: RandomCoefficientsModel, params: Mapping[str, float]
     return deviations
 
 
-def position(ids: Ids, wanted: Any, option: str) -> int:
-    """Where the label that an option names stands among some ids."""
-    texts, text = [label_text(label) for label in ids.labels], label_text(wanted)
+def position(labels: Sequence[Any], wanted: Any, option: str) -> int:
+    """Where the label that an option names stands among some labels."""
+    texts, text = [label_text(label) for label in labels], label_text(wanted)
     if (at := int(positions([text], texts)[0])) < 0:
         raise InputError(f"'{option}': the data have no '{text}'. {suggest(text, texts)}")
     return at
@@ -111,7 +111,7 @@ def rows_with(table: Table, column: str, wanted: Any, option: str) -> Array:
     """The rows whose `column` is the wanted value, or one of a list of them."""
     ids, several = table.ids(column), isinstance(wanted, Iterable) and not isinstance(wanted, str)
     return np.isin(
-        ids.codes, [position(ids, one, option) for one in (wanted if several else [wanted])]
+        ids.codes, [position(ids.labels, one, option) for one in (wanted if several else [wanted])]
     )
 
 

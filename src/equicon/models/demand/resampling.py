@@ -14,10 +14,10 @@ import numpy as np
 import pandas as pd
 
 from equicon.errors import InputError
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.simulation import true_shares
 
 if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
     from equicon.estimation.model import Model
     from equicon.models.demand.products import ProductModel
     from equicon.program import Array
@@ -110,7 +110,7 @@ def _new_markets(model: ProductModel, units: Array, random: np.random.Generator)
 def _new_shares(model: ProductModel, fit: Fit, random: np.random.Generator) -> ProductModel:
     assert fit.rows is not None
     xi, terms = fit.rows["xi"].to_numpy(), model.linear_terms
-    estimates = {str(name): value for name, value in fit.params["estimate"].items()}
+    estimates = estimates_of(fit)
     explained = terms.matrix @ [estimates[name] for name in terms.names]
     effects = fit.rows["mean_utility"].to_numpy() - explained - xi
     groups = np.arange(len(xi)) if model.clusters is None else model.clusters

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import expit
 
 from equicon.errors import InputError
-from equicon.estimation.fit import Fit
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.changes import (
     Terms,
     no_money,
@@ -60,7 +60,7 @@ class History:
         assert isinstance(fit.model, GowrisankaranRysman)
         self.fit, self.model = fit, fit.model
         self.panel = panel = fit.model.panel
-        self.params = {str(name): float(v) for name, v in fit.params["estimate"].items()}
+        self.params = estimates_of(fit)
         self.dates = panel.table.periods("period_ids")[0]
         #: The date of each period of each region.
         self.date = np.zeros(len(panel.markets.labels), int)
@@ -86,7 +86,7 @@ class History:
 
     def find(self, period: Any, option: str, default: int) -> int:
         """The date that an option names."""
-        return default if period is None else position(self.dates, period, option)
+        return default if period is None else position(self.dates.labels, period, option)
 
     def by_period(self, values: Array) -> Array:
         """An array of the agents, with one entry for each period."""

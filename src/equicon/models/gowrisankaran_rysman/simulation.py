@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
-from equicon.data.settings import at_least
 from equicon.data.tables import Table
+from equicon.errors import InputError
 from equicon.estimation.model import Simulated
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.demand.simulation import true_shares, true_values
 from equicon.models.gowrisankaran_rysman.survey import read_survey
 
@@ -25,36 +25,32 @@ _LASTING |= {"sigma[x2]": 0.4, "log(products)": -0.5}
 _ONE_OFF = {"log(prices)": -2.5, "sigma[log(prices)]": 0.2, "prices": -0.03, "sigma[prices]": 0.002}
 # What the last two seasons of a year add to utility or to log sales: the paper's Christmas.
 _CHRISTMAS = 0.25, 0.72
-_LEAST = {"periods": 4, "products": 2, "regions": 1, "firms": 1, "seasons": 2}
-_LEAST |= {"respondents": 0, "seed": 0}
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    periods: int = 60
+    periods: int = key(60, least=4)
     #: The number of products on sale in the last period. It starts at half of that.
-    products: int = 40
-    regions: int = 1
-    firms: int = 8
+    products: int = key(40, least=2)
+    regions: int = key(1, least=1)
+    firms: int = key(8, least=1)
     #: The standard deviation of unobserved quality, in lifetime utility.
-    xi_sd: float = 0.05
+    xi_sd: float = key(0.05)
     #: The growth of the market in a period.
     growth: float = 0.0
     #: The number of periods in a year, if the model has `seasonality`.
-    seasons: int = 12
+    seasons: int = key(12, least=2)
     #: The size of a survey of ownership in two periods, or zero for none.
-    respondents: int = 0
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    respondents: int = key(0)
 
 
 def simulate(model: GowrisankaranRysman, table: Mapping[str, Any]) -> Simulated:
     """Products, with the shares that the model's consumers give them."""
-    design = from_table(Design, table, "simulation")
-    for name, least in _LEAST.items():
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    design = Design.read(table)
+    if not -1 < design.growth < np.inf:
+        raise InputError(f"'simulation.growth' is {design.growth}, but must exceed -1.")
     random = np.random.default_rng(design.seed)
     regions = [_region(design, random).assign(market_ids=r + 1) for r in range(design.regions)]
     frame = pd.concat(regions, ignore_index=True)

@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from string import ascii_uppercase
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
 from equicon.data.settings import at_least, fraction
 from equicon.data.tables import read_tables
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.hendel_nevo.paths import draw_path
 from equicon.models.hendel_nevo.scanner import Scanner
 from equicon.models.hendel_nevo.week import Plan
@@ -34,39 +34,28 @@ _BRAND_CHOICE = {
     "pi[prices, suburban]": -0.2,
     "pi[prices, large_family]": -0.2,
 }
-_LEAST = {
-    "households": 1,
-    "periods": 2,
-    "types": 1,
-    "brands": 2,
-    "sizes": 1,
-    "stores": 1,
-    "seed": 0,
-}
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    households: int = 100
-    periods: int = 104
+    households: int = key(100, least=1)
+    periods: int = key(104, least=2)
     #: Types run through three family sizes in the city, and then three in the suburbs.
-    types: int = 2
-    brands: int = 5
+    types: int = key(2, least=1)
+    brands: int = key(5, least=2)
     #: The sizes are 32, 64 and so on.
-    sizes: int = 4
-    stores: int = 9
+    sizes: int = key(4, least=1)
+    stores: int = key(9, least=1)
     visit_rate: float = 0.75
     #: The standard deviation of a household's own liking for a brand.
     loyalty: float = 0.0
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
 
 
 def simulate(model: HendelNevo, table: Mapping[str, Any]) -> Simulated:
     """Prices and visits, with the purchases that the model's households make."""
-    design = _checked(from_table(Design, table, "simulation"))
+    design = _checked(Design.read(table))
     random = np.random.default_rng(design.seed)
     products, agents = _products(design, random), _agents(design, random)
     panel = _visits(design, random)
@@ -112,8 +101,6 @@ def simulate(model: HendelNevo, table: Mapping[str, Any]) -> Simulated:
 
 
 def _checked(design: Design) -> Design:
-    for name, least in _LEAST.items():
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
     at_least(design.households, design.types, "'simulation.households'")
     if not fraction(design.visit_rate, "'simulation.visit_rate'"):
         raise InputError("'simulation.visit_rate' is 0, so nobody shops. Raise it.")

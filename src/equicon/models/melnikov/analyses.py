@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from equicon.data.settings import at_least
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses, Analysis, Plot
 from equicon.estimation.delta import INTERVAL_NOTE, delta_method
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.labels import period_index
 from equicon.models.melnikov.adoption import hazard_of, in_market, quality_paths, solve_threshold
 from equicon.models.melnikov.approximation import Interval
@@ -19,9 +20,6 @@ from equicon.models.melnikov.model import Melnikov
 from equicon.models.melnikov.prices import elasticities, hedonic, static_logit
 from equicon.models.melnikov.processes import law
 from equicon.program import Array
-
-if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
 
 _UNITS = "Sales are in the units of 'market_size', or are shares of households if there is none."
 _BAND = ("lower", "upper")
@@ -146,7 +144,7 @@ def _following(index: pd.Index[Any], last: int, count: int) -> pd.Index[Any]:
 
 def _parts(fit: Fit) -> tuple[Melnikov, dict[str, float]]:
     assert isinstance(fit.model, Melnikov)
-    return fit.model, {str(name): value for name, value in fit.params["estimate"].items()}
+    return fit.model, estimates_of(fit)
 
 
 ANALYSES: Analyses = {

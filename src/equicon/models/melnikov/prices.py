@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,11 @@ from equicon.econometrics.gmm import Gmm
 from equicon.econometrics.linear import demeaned, dependent_columns, scaled_inverse
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.labels import period_index
 from equicon.models.melnikov.adoption import hazard_of, solve_threshold
 from equicon.models.melnikov.model import Melnikov
 from equicon.program import Array
-
-if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
 
 _STEP = 1e-4
 
@@ -28,7 +26,7 @@ def elasticities(fit: Fit, by: Literal["period", "product"] = "period") -> Analy
     """Price elasticities of a period's sales, for a temporary and for a permanent change."""
     model = fit.model
     assert isinstance(model, Melnikov)
-    params = {str(name): value for name, value in fit.params["estimate"].items()}
+    params = estimates_of(fit)
     panel, codes = model.panel, model.panel.markets.codes
     response = _price_response(model, params)
     relative, rho = panel.shares / panel.total(panel.shares)[codes], params.get("rho", 0.0)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
-from equicon.data.settings import at_least, fraction
+from equicon.data.settings import fraction
 from equicon.errors import EquilibriumError, InputError
+from equicon.estimation.fit import Fit, estimates_of
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.models.demand.reweighting import reweighted
 from equicon.models.melnikov.adoption import hazard_of, in_market, quality_paths, solve_threshold
 from equicon.models.melnikov.approximation import Interval
@@ -23,7 +24,6 @@ from equicon.models.melnikov.processes import PARAMETERS
 from equicon.program import Array
 
 if TYPE_CHECKING:
-    from equicon.estimation.fit import Fit
     from equicon.models.melnikov.model import Melnikov
 
 _TASTES = {"x": 1.0, "prices": -1.0, "rho": 0.4}
@@ -36,23 +36,21 @@ _HOUSEHOLDS = 1e6
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    periods: int = 200
-    products: int = 3
+    periods: int = key(200, least=3)
+    products: int = key(3, least=2)
     #: The number of nests, or 0 for a plain logit.
-    nests: int = 0
+    nests: int = key(0)
     #: The mean and standard deviation of a step in x: l and σ_x of (4.3).
     progress: float = 0.1
-    x_sd: float = 0.25
+    x_sd: float = key(0.25)
     #: The standard deviations of the product effects, and of the log error in recorded sales.
-    effect_sd: float = 1.0
-    error_sd: float = 0.02
+    effect_sd: float = key(1.0)
+    error_sd: float = key(0.02)
     #: The growth of the market in a period.
-    growth: float = 0.0
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    growth: float = key(0.0)
 
 
 def simulate(model: Melnikov, table: Mapping[str, Any]) -> Simulated:
@@ -125,7 +123,7 @@ def resample(model: Melnikov, fit: Fit, random: np.random.Generator) -> Melnikov
     """
     assert fit.rows is not None
     panel, values = model.panel, fit.values
-    estimates = {str(name): value for name, value in fit.params["estimate"].items()}
+    estimates = estimates_of(fit)
     groups = model._groups(model.cluster) if model.cluster else np.arange(len(panel.shares))
     flipped = random.integers(2, size=groups.max() + 1)[groups]
     utility = (fit.rows["mean_utility"] - 2 * flipped * fit.rows["xi"]).to_numpy()
@@ -145,12 +143,7 @@ def resample(model: Melnikov, fit: Fit, random: np.random.Generator) -> Melnikov
 
 
 def _design(table: Mapping[str, Any]) -> Design:
-    design = from_table(Design, table, "simulation")
-    for name, least in (("periods", 3), ("products", 2), ("nests", 0), ("seed", 0)):
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
-    for name in ("x_sd", "effect_sd", "error_sd", "growth"):
-        if not 0 <= getattr(design, name) < np.inf:
-            raise InputError(f"'simulation.{name}' must be a number that is not negative.")
+    design = Design.read(table)
     if design.nests == 1 or design.nests >= design.products:
         raise InputError("'simulation.nests' must be 0, or from 2 to one less than the products.")
     return design

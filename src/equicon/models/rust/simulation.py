@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.fields import from_table
-from equicon.data.settings import at_least
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.model import Simulated
 from equicon.estimation.parameters import by_name
+from equicon.estimation.simulation import SimulationTable, key
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium
 
@@ -25,20 +24,16 @@ _CHANCES = {"p0": 0.0937, "p1": 0.4475, "p2": 0.4459, "p3": 0.0127}
 
 
 @dataclass(frozen=True)
-class Design:
+class Design(SimulationTable):
     """The `[simulation]` table."""
 
-    buses: int = 50
-    months: int = 120
-    seed: int = 0
-    truth: Mapping[str, float] = field(default_factory=dict)
+    buses: int = key(50, least=1)
+    months: int = key(120, least=2)
 
 
 def simulate(model: Rust, table: Mapping[str, Any]) -> Simulated:
     """Buses that start with new engines, and whose replacements follow the optimal policy."""
-    design = from_table(Design, table, "simulation")
-    for name, least in (("buses", 1), ("months", 2), ("seed", 0)):
-        at_least(getattr(design, name), least, f"'simulation.{name}'")
+    design = Design.read(table)
     truth, chances = _true_values(model, design.truth)
     hazard = _policy(model, truth, chances)
     random, shape = np.random.default_rng(design.seed), (design.months, design.buses)
