@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from references import bus_engines as reference
+from references import su_judd
 from support import assert_derivatives_match_finite_differences, assert_recovers_truth
 
 import equicon
@@ -82,6 +83,19 @@ def test_the_su_judd_design_recovers_its_truth(discount, seed):
     found = model.compare()
     assert found.agree and list(found.mpec.params.index) == list(model.truth)
     assert_recovers_truth(found.mpec, model.truth)
+
+
+def test_su_and_judds_own_samples_give_their_table(shared):
+    """The fast reference estimates all 250, and both methods the first."""
+    table = pd.read_csv(shared / "data" / "su_judd2012_estimates.csv")
+    draws = su_judd.their_draws(250)
+    for row in table.query("method == 'MPEC' and beta in (0.975, 0.995)").itertuples():
+        fleets = su_judd.fleets(draws, row.beta)
+        estimates = [su_judd.estimate(fleet, row.beta) for fleet in fleets]
+        np.testing.assert_allclose(np.mean(estimates, 0), [row.RC_mean, row.theta11_mean], 0, 1e-3)
+        found = Rust(su_judd.panel(fleets[0]), states=175, discount=row.beta).compare()
+        assert found.agree
+        np.testing.assert_allclose(found.params["mpec"][:2], estimates[0], atol=1e-3)
 
 
 def test_far_starts_reach_the_same_answer(panel, fit):
