@@ -7,6 +7,7 @@ from support import assert_derivatives_match_finite_differences, assert_recovers
 
 import equicon
 from equicon.errors import InputError
+from equicon.models.melnikov import inference
 from equicon.models.melnikov.approximation import expected_maximum
 from equicon.program import Index, Program, System, data
 
@@ -125,6 +126,37 @@ def test_standard_errors_carry_the_earlier_stages():
     carried = slopes @ covariance.loc[earlier, earlier].to_numpy() @ slopes
     assert carried > 25 * alone["std_error"] ** 2
     assert covariance.loc["discount", "discount"] == pytest.approx(carried, rel=0.1)
+
+
+def test_the_error_in_a_first_period_that_is_fitted_exactly_counts(monkeypatch):
+    known = {"x": 1.0, "drift": 0.11, "variance": 0.04}
+    exact = printers(40, {"error_sd": 0.0}, participation="first-period", fixed=known)
+    frame = exact.tables["products"].frame
+
+    def fitted(errors):
+        recorded = frame["quantities"] * np.exp(errors[frame["period_ids"] - 1])
+        return exact.on_same_data(products=frame.assign(quantities=recorded)).estimate("nfxp")
+
+    errors = np.random.default_rng(0).normal(0, 0.01, 40)
+    fit = fitted(errors)
+    panel = fit.model.panel
+    sales = panel.total(panel.shares)
+    residuals = np.log(sales / (fit.values["in_market"] * fit.values["hazard"]))
+    moved = fitted(errors + (np.arange(40) == 0) * np.mean(residuals[1:] ** 2) ** 0.5)
+    shift = (moved.params["estimate"] - fit.params["estimate"]).iloc[3:6]
+    monkeypatch.setattr(inference, "_first_period_errors", lambda *_: np.zeros((40, 1)))
+    added = (fit.covariance - fitted(errors).covariance).loc[shift.index, shift.index]
+    np.testing.assert_allclose(added, np.outer(shift, shift), rtol=0.1)
+
+    sample = fit.model.resample(fit, np.random.default_rng(0)).panel
+    borrowed = abs(np.log(sample.total(sample.shares)[0] / sales[0]))
+    assert np.isclose(borrowed, np.abs(residuals[1:]), rtol=1e-4).any()
+
+
+def test_noise_in_the_quality_index_is_pointed_out(bundled):
+    noisy = printers(120, {"error_sd": 0.5}, discount=0.9, participation=0.95).estimate("nfxp")
+    assert any("autocorrelation" in warning for warning in noisy.warnings)
+    assert not bundled.mpec.warnings
 
 
 @pytest.mark.parametrize("seed", [1, 2])

@@ -17,9 +17,9 @@ import pandas as pd
 
 from equicon.econometrics.covariance import influence
 from equicon.estimation.run import Estimate
-from equicon.models.melnikov.adoption import solve_threshold
+from equicon.models.melnikov.adoption import in_market, solve_threshold
 from equicon.models.melnikov.equations import equations
-from equicon.models.melnikov.processes import is_interior
+from equicon.models.melnikov.processes import is_interior, law
 from equicon.program import Array, Parameter, System
 from equicon.solvers import Equilibrium, Solution
 
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 # With a larger standard error, a 95% interval is as wide as all discount factors there are.
 _UNINFORMATIVE = 0.25
 _TOLERATED_ERROR = 1e-3
+# Independent shocks have an autocorrelation this many standard errors below zero once in 200 fits.
+_RARE = 2.58
 _FIX_IT = "Give 'discount' a value, such as 0 or 0.99, and compare the fits."
 
 
@@ -115,7 +117,29 @@ def _covariance(
     periods, transitions = len(error), int(model.follows.sum())
     by_period = second @ scores * (transitions / (transitions - len(scores))) ** 0.5
     by_period += third * error / sales_error * (periods / (periods - (stage == 2).sum())) ** 0.5
-    return pd.DataFrame(by_row @ by_row.T + _long_run(by_period, model), names, names)
+    covariance = by_row @ by_row.T + _long_run(by_period, model)
+    if model.participation == "first-period":
+        by_region = third @ _first_period_errors(model, values, error) / sales_error
+        covariance += by_region @ by_region.T
+    return pd.DataFrame(covariance, names, names)
+
+
+def _first_period_errors(model: Melnikov, values: Mapping[str, Array], error: Array) -> Array:
+    """What a typical error in each region's first sales does to all later predicted sales.
+
+    A `participation` that fits that period takes the error in whole, so no residual shows it.
+    """
+    hazard, rate, sales = values["hazard"], values["in_market"], values["sales"]
+    # Relative to the mean of predicted and observed sales, lest one near zero dominate.
+    typical = np.mean((error / (sales - error / 2))[model.follows] ** 2) ** 0.5
+    regions, size = model.panel.regions.codes, model.panel.market_size
+    moved = np.zeros((len(error), regions.max() + 1))
+    for region in range(moved.shape[1]):
+        at = regions == region
+        initial = rate[at][0] * (1 + typical)
+        higher = in_market(hazard[at], size[at], initial, float(values["breakdown"]))
+        moved[at, region] = (higher - rate[at]) * hazard[at] * size[at] / model.mean_sales
+    return moved
 
 
 def _inflation(model: Melnikov) -> float:
@@ -158,14 +182,25 @@ def _doubts(
                 f"'{p.name}' is at a bound, {p.start:.4g}, so it has no standard error and the "
                 "others take it as known. The data may not suit this process or these nests."
             )
+        elif p.name == "discount" and not (p.fixed or is_interior(p)):
+            yield "A 'discount' on its bound may be a local minimum. Try several starts."
+    estimates, quality = {p.name: p.start for p in parameters}, values["quality"]
+    mean, sigma = law(model.process, estimates, np.roll(quality, 1))
+    shock = model.follows * (quality - mean) / sigma
+    if (correlation := shock[1:] @ shock[:-1] / (shock @ shock)) < -_RARE / len(shock) ** 0.5:
+        yield (
+            f"The shocks to the quality index have an autocorrelation of {correlation:.2f}, which "
+            "points to noise in the shares. That inflates 'variance' and biases the third stage, "
+            "and no standard error allows for it. Use longer periods or more precise sales."
+        )
     if not 0 <= values["in_market"].min() <= values["in_market"].max() <= 1 + 1e-9:
         yield (
             "The share of households in the market leaves [0, 1]. Estimate or fix "
             "'participation', and check 'market_size'."
         )
     finer = replace(model.interval, size=model.interval.size * 5 // 4)
-    curve = solve_threshold(model.process, {p.name: p.start for p in parameters}, finer)
-    if (error := np.abs(curve(values["quality"]) - values["threshold"]).max()) > _TOLERATED_ERROR:
+    curve = solve_threshold(model.process, estimates, finer)
+    if (error := np.abs(curve(quality) - values["threshold"]).max()) > _TOLERATED_ERROR:
         yield (
             f"A finer grid moves the reservation value by {error:.1e}. Raise 'nodes' above "
             f"{model.interval.size}."

@@ -136,6 +136,9 @@ def resample(model: Melnikov, fit: Fit, random: np.random.Generator) -> Melnikov
         initial = values["in_market"][at][0]
         rate[at] = in_market(hazard[at], panel.market_size[at], initial, estimates["breakdown"])
     error = panel.total(panel.shares) / (values["in_market"] * values["hazard"])
+    if model.participation == "first-period":
+        # The fit leaves no residual there, so another period lends its own.
+        error[~model.follows] = random.choice(error[model.follows], (~model.follows).sum())
     run = np.arange(len(error)) // (lags(len(error)) + 1)
     total = np.minimum(rate * hazard * error ** random.choice([-1, 1], len(error))[run], 0.999)
     frame = panel.table.frame.assign(shares=total[codes] * relative)
