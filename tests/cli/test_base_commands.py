@@ -152,7 +152,7 @@ def test_an_unknown_option_exits_with_2(run):
 
 def test_output_never_replaces_the_input_or_an_earlier_run_unless_asked(run):
     run("simulate", *SMALL, "--out", "run")
-    before = {file: file.read_bytes() for file in Path("run").iterdir()}
+    before = {file: file.read_bytes() for file in Path("run").glob("[!.]*")}
     for arguments in (("estimate", "run/spec.toml", *RUN), ("init", "blp", "run")):
         done = run(*arguments)
         assert (done.status, done.out) == (2, "")
@@ -163,6 +163,36 @@ def test_output_never_replaces_the_input_or_an_earlier_run_unless_asked(run):
     Path("spec.toml").write_text(spec := 'model = "blp"\n[simulation]\n')
     assert run("simulate", "spec.toml", "--out", ".", "--overwrite").status == 2
     assert Path("spec.toml").read_text() == spec
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"),
+    [
+        ("model.toml", ("estimate", "model.toml", "--out", ".")),
+        ("data.json", ("compare", "model.toml", "--out", ".")),
+        ("surplus.csv", ("analyze", Path(__file__).parent / "format_1", "surplus", "--out", ".")),
+        ("params.csv", ("montecarlo", "model.toml", "--out", ".")),
+        ("products.csv", ("simulate", "model.toml", "--out", ".")),
+        ("spec.toml", ("init", "blp", ".")),
+    ],
+)
+def test_overwrite_never_costs_the_user_a_file(name, arguments, run):
+    Path("mine").mkdir()
+    spec = 'model = "blp"\nlinear = "1 + x1"\n[simulation]\nmarkets = 8\n'
+    for file in (name, "mine/spec.toml"):
+        Path(file).write_text(spec)
+    arguments = [a if a != "model.toml" or a == name else "mine" for a in arguments]
+    done = run(*arguments, "--overwrite")
+    assert (done.status, done.out) == (2, "")
+    assert f"{name} is not Equicon's output" in done.err
+    assert {file.name for file in Path().iterdir()} == {name, "mine"}
+    assert Path(name).read_text() == spec
+
+
+def test_a_new_run_leaves_nothing_of_the_one_that_it_replaces(run):
+    run("compare", *SMALL, *RUN)
+    assert run("estimate", *SMALL, *RUN, "--overwrite").status == 0
+    assert not any(path.is_dir() for path in Path("run").iterdir())
 
 
 def test_a_spec_s_python_is_run_only_with_trust(run):

@@ -9,6 +9,7 @@ import pytest
 from reading.samples import market, refusal, static
 
 from equicon.data.escaping import for_latex, for_terminal, to_csv
+from equicon.data.ledger import LEDGER
 from equicon.data.output import new_file, new_folder
 
 LABELS = ["<script>x</script>", "\\input{x}$_%", "\x1b[31mred", "=cmd|x", "@SUM(1)", "[b]x"]
@@ -68,7 +69,7 @@ def test_text_stays_text_in_spreadsheets(run):
 
 
 def contents(folder):
-    files = (file for file in folder.rglob("*") if file.is_file())
+    files = (file for file in folder.rglob("*") if file.is_file() and file.name != LEDGER)
     return {file.relative_to(folder).as_posix(): file.read_text() for file in files}
 
 
@@ -89,6 +90,22 @@ def test_earlier_output_is_kept_unless_asked_and_other_files_always(tmp_path):
     assert contents(tmp_path) == {"a": "new", "paper/b": "new", "paper/draft.tex": "mine"}
 
 
+def test_only_our_own_unchanged_files_are_replaced_or_deleted(tmp_path):
+    write(tmp_path, {"a": "old", "b": "old", "old/c": "old", "old/d": "old", "gone/e": "old"})
+    for name in ("b", "old/d", "old/e", "mine"):
+        (tmp_path / name).write_text("mine")
+    before = contents(tmp_path)
+    assert "b has been changed" in refusal(write, tmp_path, {"a": "", "b": ""}, overwrite=True)
+    assert "mine is not Equicon's" in refusal(write, tmp_path, {"mine": ""}, overwrite=True)
+    assert "mine is not" in refusal(write, tmp_path, {"a": ""}, overwrite=True, replaces=["mine"])
+    assert contents(tmp_path) == before
+    write(tmp_path, {"a": "new"}, overwrite=True, replaces=["old/*", "gone/*"])
+    assert contents(tmp_path) == {"a": "new"} | {n: t for n, t in before.items() if t == "mine"}
+    assert not (tmp_path / "gone").exists()
+    (tmp_path / LEDGER).write_text("[damaged")
+    assert "a is not" in refusal(write, tmp_path, {"a": ""}, overwrite=True)
+
+
 @pytest.mark.parametrize("new", [new_folder, new_file])
 def test_an_interrupted_write_leaves_nothing(new, tmp_path):
     with pytest.raises(KeyboardInterrupt), new(tmp_path / "out") as scratch:
@@ -97,7 +114,7 @@ def test_an_interrupted_write_leaves_nothing(new, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("failing", range(4))
+@pytest.mark.parametrize("failing", range(6))
 def test_a_failure_while_files_are_replaced_puts_the_old_ones_back(failing, tmp_path, monkeypatch):
     write(tmp_path, old := {"a": "old", "b": "old"})
     moves, replace = iter(range(99)), Path.replace

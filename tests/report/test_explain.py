@@ -81,7 +81,7 @@ def test_the_command_prints_text_or_json_and_writes_the_page(tmp_path):
     assert "bellman: 150 equations, (4.14) in the paper" in text
     done = equicon_command("explain", "bus", "--json", "--out", tmp_path)
     assert json.loads(done.stdout)["blocks"][-1]["over"] == [["state", 175]]
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["explain.html", "jacobian.pdf"]
+    assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["explain.html", "jacobian.pdf"]
     again = equicon_command("explain", "bus", "--out", tmp_path)
     assert (again.returncode, again.stdout) == (2, "")
 

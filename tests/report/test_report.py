@@ -130,7 +130,13 @@ def test_methods_that_disagree_get_no_green_verdict(comparison):
 def test_analyze_writes_the_table_and_the_plot(saved, tmp_path):
     done = equicon_command("analyze", saved, "demand", "--set", "points=5", "--out", tmp_path)
     assert done.returncode == 0, done.stderr
-    assert {file.suffix for file in tmp_path.iterdir()} == {".csv", ".md", ".tex", ".pdf", ".png"}
+    assert {file.suffix for file in tmp_path.glob("[!.]*")} == {
+        ".csv",
+        ".md",
+        ".tex",
+        ".pdf",
+        ".png",
+    }
     assert len(pd.read_csv(tmp_path / "demand.csv")) == 5
     assert b"/Type3" not in (tmp_path / "demand.pdf").read_bytes()
 

@@ -34,7 +34,7 @@ def analyze(
         print(to_json(offered) if json else lines or "This model has no analyses.")
         return
     if out is not None:
-        check_folder(out, overwrite=overwrite)
+        check_folder(out, overwrite=overwrite, replaces=[f"{what}.csv"])
     analysis = fit.analyze(what, **parse_assignments(assignments or []))
     print(to_json(analysis.to_dict()) if json else analysis)
     if out is not None:

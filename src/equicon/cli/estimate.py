@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +17,10 @@ from equicon.cli.console import (
     solver_output_to_stderr,
     warn,
 )
+
+if TYPE_CHECKING:
+    from equicon.estimation.comparison import Comparison
+    from equicon.estimation.fit import Fit
 
 NoReport = Annotated[
     bool, typer.Option("--no-report", help="With --out, write no report, figures or tables.")
@@ -40,14 +44,12 @@ def estimate(
     quiet: options.Quiet = False,
 ) -> None:
     """Estimate a model."""
-    from equicon.data.output import to_json
-    from equicon.estimation import display
     from equicon.specs import build_model
 
     keys, profile = options.spec_and_profile(
         spec, assignments, solver, inner_tolerance, trust=trust
     )
-    with _solving(out, overwrite), studies.checkpoint(out, starts, overwrite) as checkpoint:
+    with _solving(out, starts, overwrite) as checkpoint:
         fit = build_model(keys).estimate(
             method,
             solver=profile,
@@ -57,13 +59,7 @@ def estimate(
             scheduler=scheduler,
             checkpoint=checkpoint,
         )
-    print(to_json(fit.to_dict()) if json else display.fit_text(fit, warnings=False), flush=True)
-    warn(fit.warnings)
-    if out is not None:
-        fit.save(out, overwrite=overwrite, report=not no_report)
-    if not fit.converged:
-        complain(f"Not converged: {fit.status}.")
-        raise typer.Exit(NOT_CONVERGED)
+    _deliver(fit, out, overwrite=overwrite, report=not no_report, json=json)
 
 
 def compare(
@@ -83,15 +79,13 @@ def compare(
     quiet: options.Quiet = False,
 ) -> None:
     """Estimate by MPEC and by NFXP from the same start, and compare."""
-    from equicon.data.output import to_json
-    from equicon.estimation import display
     from equicon.specs import build_model
 
     keys, profile = options.spec_and_profile(
         spec, assignments, solver, inner_tolerance, trust=trust
     )
-    with _solving(out, overwrite), studies.checkpoint(out, starts, overwrite) as checkpoint:
-        found = build_model(keys).compare(
+    with _solving(out, starts, overwrite) as checkpoint:
+        comparison = build_model(keys).compare(
             paper=paper,
             solver=profile,
             progress=not quiet,
@@ -100,27 +94,45 @@ def compare(
             scheduler=scheduler,
             checkpoint=checkpoint,
         )
-    text = to_json(found.to_dict()) if json else display.comparison_text(found, warnings=False)
-    print(text, flush=True)
-    warn(found.warnings)
+    _deliver(comparison, out, overwrite=overwrite, report=not no_report, json=json)
+
+
+def _deliver(
+    run: Fit | Comparison, out: Path | None, *, overwrite: bool, report: bool, json: bool
+) -> None:
+    """Print a run, save it, and fail if it is no result."""
+    from equicon.data.output import to_json
+    from equicon.estimation import display
+    from equicon.estimation.fit import Fit
+
+    if isinstance(run, Fit):
+        text = display.fit_text(run, warnings=False)
+        failure = None if run.converged else f"Not converged: {run.status}."
+    else:
+        text = display.comparison_text(run, warnings=False)
+        sound = run.agree and all(fit.converged for fit in run.fits.values())
+        failure = None if sound else run.verdict
+    print(to_json(run.to_dict()) if json else text, flush=True)
+    warn(run.warnings)
     if out is not None:
-        found.save(out, overwrite=overwrite, report=not no_report)
-    if not (found.agree and all(fit.converged for fit in found.fits.values())):
-        complain(found.verdict)
+        run.save(out, overwrite=overwrite, report=report)
+    if failure is not None:
+        complain(failure)
         raise typer.Exit(NOT_CONVERGED)
 
 
 @contextmanager
-def _solving(out: Path | None, overwrite: bool) -> Iterator[None]:
+def _solving(out: Path | None, starts: int, overwrite: bool) -> Iterator[Path | None]:
     """Check the output folder first, and save the last point there after Ctrl-C."""
     from equicon.data.output import check_folder
     from equicon.estimation.fit import Interrupted
+    from equicon.estimation.saved import RUN_FILES
 
     if out is not None:
-        check_folder(out, overwrite=overwrite)
+        check_folder(out, overwrite=overwrite, replaces=RUN_FILES)
     try:
-        with solver_output_to_stderr():
-            yield
+        with solver_output_to_stderr(), studies.checkpoint(out, starts, overwrite) as checkpoint:
+            yield checkpoint
     except KeyboardInterrupt as stop:
         if out is not None and isinstance(stop, Interrupted) and stop.fit is not None:
             stop.fit.save(out, overwrite=overwrite, report=False)

@@ -70,7 +70,7 @@ def simulate(
 ) -> None:
     """Write simulated data, the truth, and a spec that estimates it."""
     from equicon.data.output import new_folder, to_json, to_toml
-    from equicon.specs import build_model, locate_spec
+    from equicon.specs import build_model
 
     keys, _ = options.spec_and_profile(spec, assignments, trust=trust)
     if not isinstance(keys.get("simulation"), dict):
@@ -78,8 +78,6 @@ def simulate(
             f"{spec} has no [simulation] table. Put one in place of the data files, or simulate "
             "a bundled spec: `equicon list` names them."
         )
-    if (out / "spec.toml").is_file() and (out / "spec.toml").samefile(locate_spec(spec)):
-        raise InputError(f"{out} holds the spec itself, which would be lost. Name another folder.")
     keys["simulation"] |= {} if seed is None else {"seed": seed}
     with new_folder(out, overwrite=overwrite) as scratch:
         model = build_model(keys)

@@ -27,7 +27,7 @@ InnerTolerance = Annotated[
     float | None, Option(help="The inner loop's tolerance, for the methods nfxp and paper.")
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Save the output in this folder.")]
-Overwrite = Annotated[bool, Option("--overwrite", help="Write over earlier output.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Write over Equicon's own output.")]
 Json = Annotated[bool, Option("--json", help="Print only JSON on standard output.")]
 Trust = Annotated[
     bool, Option("--trust", help="Run the Python file of a model that is not built in.")

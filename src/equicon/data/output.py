@@ -1,12 +1,12 @@
-"""Writing output: whole or not at all, and never over earlier work unless asked."""
+"""Writing output: whole or not at all, and never over the user's own files."""
 
 from __future__ import annotations
 
 import json
 import os
 import shutil
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from math import isfinite
 from os import PathLike
 from pathlib import Path
@@ -15,6 +15,7 @@ from uuid import uuid4
 
 import numpy as np
 
+from equicon.data.ledger import Ledger, files_in
 from equicon.errors import InputError
 
 _SCRATCH = ".equicon-"
@@ -46,12 +47,15 @@ def to_toml(keys: Mapping[str, Any]) -> str:
     return tomli_w.dumps(json.loads(json.dumps(keys, default=plain)))
 
 
-def check_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Path:
-    """Raise unless output may be written there. Call it before any long work."""
+def check_folder(
+    folder: str | PathLike[str], *, overwrite: bool = False, replaces: Sequence[str] = ()
+) -> Path:
+    """Raise unless `new_folder` may write there. Call it before any long work."""
     path = Path(folder)
     with _writing(path):
         _check_writable(path)
         _check_empty(path, overwrite)
+        Ledger(path).check(name for name in replaces if "*" not in name)
     return path
 
 
@@ -68,19 +72,27 @@ def check_file(file: str | PathLike[str], *, overwrite: bool = False) -> Path:
 
 
 @contextmanager
-def new_folder(folder: str | PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def new_folder(
+    folder: str | PathLike[str], *, overwrite: bool = False, replaces: Sequence[str] = ()
+) -> Iterator[Path]:
     """A scratch folder whose contents move to `folder` once all are written.
 
-    Overwriting replaces the files that have the same names and leaves all others alone.
+    Overwriting replaces our own files of the same names, and deletes those of ours that match the
+    patterns `replaces`, which would pass for part of the new output.
     """
-    path = check_folder(folder, overwrite=overwrite).absolute()
-    with _writing(Path(folder)), _scratch(path if path.exists() else path.parent) as scratch:
+    path = check_folder(folder, overwrite=overwrite, replaces=replaces)
+    with _writing(path), _scratch(path if path.exists() else path.absolute().parent) as scratch:
         (written := scratch / "new").mkdir()
         yield written
+        # Another process may have written there in the meantime.
+        _check_empty(path, overwrite)
+        ledger = Ledger(path)
+        for name in (names := files_in(written)):
+            check_file(path / name, overwrite=True)
+        ledger.check(names)
+        ledger.write(written, stale := ledger.matching(replaces))
         if path.exists():
-            # Another process may have written there in the meantime.
-            _check_empty(Path(folder), overwrite)
-            _merge(written, path, scratch)
+            _merge(written, path, stale, scratch)
         else:
             written.rename(path)
 
@@ -94,15 +106,13 @@ def new_file(file: str | PathLike[str], *, overwrite: bool = False) -> Iterator[
         (scratch / path.name).replace(check_file(file, overwrite=overwrite))
 
 
-def _merge(written: Path, folder: Path, aside: Path) -> None:
+def _merge(written: Path, folder: Path, stale: Sequence[str], aside: Path) -> None:
     """Move files into a folder, all or none.
 
     The old ones go first, so that not even a power cut leaves a mixture of two runs.
     """
-    names = [file.relative_to(written) for file in sorted(written.rglob("*")) if file.is_file()]
-    for name in names:
-        check_file(folder / name, overwrite=True)
-    old = [folder / name for name in names if os.path.lexists(folder / name)]
+    names = files_in(written)
+    old = [folder / name for name in sorted({*names, *stale}) if os.path.lexists(folder / name)]
     moves = [(file, aside / str(at)) for at, file in enumerate(old)]
     moves += [(written / name, folder / name) for name in names]
     done: list[tuple[Path, Path]] = []
@@ -116,6 +126,9 @@ def _merge(written: Path, folder: Path, aside: Path) -> None:
             if not os.path.lexists(source):
                 target.replace(source)
         raise
+    for emptied in {(folder / name).parent for name in stale} - {folder}:
+        with suppress(OSError):
+            emptied.rmdir()
 
 
 def _check_empty(folder: Path, overwrite: bool) -> None:

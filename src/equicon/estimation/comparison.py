@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from equicon.data.output import new_folder, plain
+from equicon.data.output import plain
 from equicon.estimation import display
 from equicon.estimation.fit import Fit
 from equicon.program import Array
@@ -106,12 +106,9 @@ class Comparison:
         self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True
     ) -> None:
         """Save each fit in a folder named after its method, for `equicon.load`, and the report."""
-        from equicon.estimation.saved import write_comparison
-        from equicon.report.files import replace_report
+        from equicon.estimation.saved import save_run
 
-        with new_folder(folder, overwrite=overwrite) as scratch:
-            write_comparison(self, scratch)
-        replace_report(folder, self if report else None)
+        save_run(self, folder, overwrite=overwrite, report=report)
 
     def __repr__(self) -> str:
         return display.comparison_text(self)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from equicon.data.output import new_folder, plain
+from equicon.data.output import plain
 from equicon.errors import InputError
 from equicon.estimation import display
 from equicon.estimation.analysis import Analysis, run_analysis
@@ -123,12 +123,9 @@ class Fit:
         self, folder: str | PathLike[str], *, overwrite: bool = False, report: bool = True
     ) -> None:
         """Save the run with its data, for `equicon.load`, and then its report."""
-        from equicon.estimation.saved import write_fit
-        from equicon.report.files import replace_report
+        from equicon.estimation.saved import save_run
 
-        with new_folder(folder, overwrite=overwrite) as scratch:
-            write_fit(self, scratch)
-        replace_report(folder, self if report else None)
+        save_run(self, folder, overwrite=overwrite, report=report)
 
     def to_dict(self) -> dict[str, Any]:
         """What `result.json` holds."""

@@ -5,13 +5,14 @@ from __future__ import annotations
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
+from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from equicon.data.output import to_json, to_toml
+from equicon.data.output import new_folder, to_json, to_toml
 from equicon.data.settings import read_toml
 from equicon.errors import InputError
 from equicon.estimation.comparison import Comparison
@@ -24,6 +25,10 @@ if TYPE_CHECKING:
 
 Builder = Callable[[Mapping[str, Any]], "Model"]
 
+_FILES = ("result.json", "model.toml", "data.json", "path.json", "rows.json", "arrays.npz")
+#: What a new report, and a new run, take the place of.
+REPORT_FILES = ("report.html", "figures/*", "tables/*")
+RUN_FILES = (*_FILES, "arrays.json", *(f"{method}/*" for method in METHOD_NAMES), *REPORT_FILES)
 _PARAMS = ["estimate", "std_error"]
 _NUMBER = int | float
 _SHAPES = {
@@ -40,8 +45,23 @@ _SHAPES = {
 }
 
 
-def write_fit(fit: Fit, folder: Path) -> None:
-    """Write a fit, its model's keys and its data into an empty folder."""
+def save_run(
+    run: Fit | Comparison, folder: str | PathLike[str], *, overwrite: bool, report: bool
+) -> None:
+    """Save a run, and only then its report, so that a failure of that cannot cost the run."""
+    with new_folder(folder, overwrite=overwrite, replaces=RUN_FILES) as scratch:
+        if isinstance(run, Fit):
+            _write_fit(run, scratch)
+        else:
+            _write(scratch / "result.json", to_json({"format": FORMAT} | run.to_dict()))
+            for method, fit in run.fits.items():
+                (scratch / method).mkdir()
+                _write_fit(fit, scratch / method)
+    if report:
+        run.report().save(folder, overwrite=True)
+
+
+def _write_fit(fit: Fit, folder: Path) -> None:
     frames = {key: _columns(table.frame) for key, table in fit.model.tables.items()}
     rows = None if fit.rows is None else _columns(fit.rows)
     history = [asdict(iterate) for iterate in fit.history]
@@ -54,14 +74,6 @@ def write_fit(fit: Fit, folder: Path) -> None:
     arrays = [fit.covariance.to_numpy(float), *fit.values.values(), *fit.state.values()]
     np.savez(folder / "arrays.npz", *arrays)
     _write(folder / "arrays.json", to_json({"values": list(fit.values), "state": list(fit.state)}))
-
-
-def write_comparison(comparison: Comparison, folder: Path) -> None:
-    """Write a comparison into an empty folder."""
-    _write(folder / "result.json", to_json({"format": FORMAT} | comparison.to_dict()))
-    for method, fit in comparison.fits.items():
-        (folder / method).mkdir()
-        write_fit(fit, folder / method)
 
 
 def read_run(folder: Path, build: Builder) -> Fit | Comparison:

@@ -20,9 +20,9 @@ from equicon.estimation import display
 from equicon.estimation.analysis import Analysis, Plot, summaries
 from equicon.estimation.comparison import Comparison
 from equicon.estimation.fit import Fit
+from equicon.estimation.saved import REPORT_FILES
 from equicon.report import search
 from equicon.report.drawing import rendered
-from equicon.report.files import remove_report
 from equicon.report.pages import framed, page
 from equicon.report.plots import analysis_figure
 from equicon.report.search import Drawing
@@ -97,7 +97,7 @@ class Report:
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `report.html`, `figures/` as SVG, and `tables/` as CSV, Markdown and LaTeX."""
-        with new_folder(folder, overwrite=overwrite) as scratch:
+        with new_folder(folder, overwrite=overwrite, replaces=REPORT_FILES) as scratch:
             (scratch / "report.html").write_text(self.to_html(), encoding="utf-8")
             for name in ("figures", "tables"):
                 (scratch / name).mkdir()
@@ -105,7 +105,6 @@ class Report:
                 (scratch / "figures" / f"{name}.svg").write_bytes(picture)
             for name, table in self.tables.items():
                 table.write(scratch / "tables", name)
-            remove_report(folder)
 
     @property
     def _fits(self) -> dict[str, Fit]:

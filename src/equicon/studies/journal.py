@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import equicon
-from equicon.data.output import check_folder, new_file, to_json
+from equicon.data.output import new_file, new_folder, to_json
 from equicon.errors import InputError
 from equicon.studies.parcel import Record
 
@@ -47,12 +47,11 @@ class Journal:
         if is_study(self.folder) and not overwrite:
             self._check_same(question)
             return
-        check_folder(folder, overwrite=overwrite)
-        if is_study(self.folder):
+        was_study = is_study(self.folder)
+        with new_folder(folder, overwrite=overwrite, replaces=_SUMMARY) as scratch:
+            (scratch / _QUESTION).write_text(to_json(question) + "\n", encoding="utf-8")
+        if was_study:
             shutil.rmtree(self.folder / _RECORDS, ignore_errors=True)
-            self.discard_summary()
-        with new_file(self.folder / _QUESTION, overwrite=overwrite) as path:
-            path.write_text(to_json(question) + "\n", encoding="utf-8")
 
     def read(self, task: int) -> Record | None:
         """A task's record, or None if there is no sound one."""
@@ -71,8 +70,8 @@ class Journal:
 
     def discard_summary(self) -> None:
         """Remove the summary of fewer or other records."""
-        for name in _SUMMARY:
-            (self.folder / name).unlink(missing_ok=True)
+        with new_folder(self.folder, overwrite=True, replaces=_SUMMARY):
+            pass
 
     def _path(self, task: int) -> Path:
         return self.folder / _RECORDS / f"{task:06}.json"
