@@ -1,8 +1,13 @@
+import casadi
 import numpy as np
 import pandas as pd
 import pytest
 from references import camera_industry as reference
-from support import assert_derivatives_match_finite_differences, assert_recovers_truth
+from support import (
+    assert_derivatives_match_finite_differences,
+    assert_recovers_truth,
+    equicon_command,
+)
 
 import equicon
 from equicon.errors import InputError
@@ -11,6 +16,8 @@ from equicon.models.carranza.introductions import cost_names, expected_entry, in
 from equicon.models.carranza.moments import Moments
 from equicon.models.carranza.supply import cost_parameters, industry_of
 from equicon.program import System
+from equicon.program.nl import read_nl
+from equicon.report.sparsity import sparsity
 from equicon.solvers import Equilibrium
 
 COSTS = cost_names(4)
@@ -184,3 +191,31 @@ def test_bad_supply_input_is_refused(fit):
         fit.analyze("counterfactual", costs=0.0)
     with pytest.raises(InputError, match="'like': the data have no '99'"):
         fit.analyze("counterfactual", firms=1, like=99)
+
+
+def test_explain_shows_the_supply_program_that_is_solved(fit):
+    explanation = cameras(start={"zeta_x": 14.0}).explain()
+    supply, system = (
+        explanation.later_stages["supply"],
+        System(fit.model.later_stages()["supply"](fit)),
+    )
+    assert supply.constraints == fit.details["introductions"]["constraints"]
+    assert list(supply.parameters.index) == COSTS
+    assert supply.parameters["start"].dropna().to_dict() == {"zeta_x": 14.0}
+    np.testing.assert_array_equal(supply.sparsity.entries, sparsity(system).entries)
+    assert "(35) in the paper" in repr(explanation)
+    assert explanation.to_dict()["later_stages"]["supply"]["degrees_of_freedom"] == len(COSTS)
+    assert not cameras(quality=None).explain().later_stages
+
+
+def test_the_exported_supply_program_is_at_its_optimum(fit, tmp_path):
+    fit.save(tmp_path / "run", report=False)
+    equicon_command("export", "run", "--stage", "supply", "--out", "supply.nl", cwd=tmp_path)
+    nl = read_nl((tmp_path / "supply.nl").read_text())
+    objective, rows = casadi.Function("f", [nl.x], [nl.objective, nl.constraints])(nl.start)
+    assert float(objective) == pytest.approx(fit.details["introductions"]["objective"], rel=1e-7)
+    np.testing.assert_allclose(rows.full().ravel(), nl.constraint_bounds[0], atol=1e-7)
+    start = pd.Series(nl.start, (tmp_path / "supply.col").read_text().splitlines())
+    np.testing.assert_allclose(start[COSTS], fit.params["estimate"][COSTS])
+    with pytest.raises(InputError, match="converged run"):
+        fit.model.to_pyomo(stage="supply")

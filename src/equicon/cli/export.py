@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Annotated
 
@@ -17,6 +18,9 @@ def export(
         str, Argument(metavar="SPEC", help="A TOML file, a bundled spec, or a saved run.")
     ],
     out: Annotated[Path, Option(metavar="FILE.nl", help="The file; names go in .col and .row.")],
+    stage: Annotated[
+        str | None, Option(help="A later stage of a saved run, such as Carranza's supply.")
+    ] = None,
     assignments: options.Set = None,
     solver: options.Solver = None,
     trust: options.Trust = False,
@@ -25,19 +29,16 @@ def export(
     quiet: options.Quiet = False,
 ) -> None:
     """Write the program as an NL file, for any solver with an AMPL interface."""
-    from equicon.data.output import new_folder, to_json
+    from equicon.data.output import check_file, new_file, to_json
     from equicon.estimation.export import pyomo_model
     from equicon.program.nl import write_nl
     from equicon.specs import build_model
 
     if out.suffix != ".nl":
         raise InputError(f"--out {out}: name a file that ends in .nl.")
-    paths = {kind: out.with_suffix(f".{kind}") for kind in ("nl", "col", "row")}
-    for path in paths.values():
-        if path.is_dir() or (path.exists() and not overwrite):
-            raise InputError(
-                f"{path} exists. Name another file, or write over it with --overwrite."
-            )
+    paths = [out.with_suffix(kind) for kind in (".nl", ".col", ".row")]
+    for path in paths:
+        check_file(path, overwrite=overwrite)
     if (Path(spec) / "result.json").is_file():
         changes, profile = options.changes_and_profile(assignments, solver)
         if changes:
@@ -48,21 +49,24 @@ def export(
         keys, profile = options.spec_and_profile(spec, assignments, solver, trust=trust)
         model, fit = build_model(keys), None
     remedy = "--set solver.pyomo.max_terms=N"
-    concrete, smoothed = pyomo_model(model, fit, profile.pyomo.max_terms, remedy)
+    concrete, smoothed = pyomo_model(model, fit, stage, profile.pyomo.max_terms, remedy)
     written = write_nl(concrete)
-    names = {"col": written.variables, "row": [*written.constraints, *written.objectives]}
-    with new_folder(out.parent, overwrite=True) as scratch:
-        (scratch / out.name).write_text(written.text, encoding="utf-8", newline="\n")
-        for kind, components in names.items():
-            lines = "".join(f"{component.name}\n" for component in components)
-            (scratch / paths[kind].name).write_text(lines, encoding="utf-8", newline="\n")
+    names = written.variables, [*written.constraints, *written.objectives]
+    texts = [written.text, *("".join(f"{part.name}\n" for part in own) for own in names)]
+    with ExitStack() as stack:
+        for path, text in zip(paths, texts, strict=True):
+            scratch = stack.enter_context(new_file(path, overwrite=overwrite))
+            scratch.write_text(text, encoding="utf-8", newline="\n")
+
     notes = [smoothed] * bool(smoothed)
     if fit is None and getattr(model, "steps", 1) > 1:
         notes.append("This is the first GMM step. To export the last, name a saved run.")
+    for later in model.later_stages() if stage is None else ():
+        notes.append(f"The {later} stage is left out. Export a saved run with --stage {later}.")
     warn(notes)
     sizes = {"variables": len(written.variables), "constraints": len(written.constraints)}
     if json:
-        print(to_json({"files": list(paths.values()), **sizes, "warnings": notes}))
+        print(to_json({"files": paths, **sizes, "warnings": notes}))
     elif not quiet:
         counts = " and ".join(f"{count:,} {kind}" for kind, count in sizes.items())
-        print(f"Wrote {out}, with {counts}. Their names are in {paths['col']} and {paths['row']}.")
+        print(f"Wrote {out}, with {counts}. Their names are in {paths[1]} and {paths[2]}.")

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from equicon.errors import EquilibriumError
+from equicon.data.settings import reject_unknown
+from equicon.errors import EquilibriumError, InputError
 from equicon.program import System
 from equicon.program.pyomo_view import PyomoView, check_size, unwritable_blocks
 from equicon.solvers import Equilibrium
@@ -20,18 +21,28 @@ if TYPE_CHECKING:
 M = TypeVar("M", bound="Model")
 
 
-def pyomo_model(model: Model, fit: Fit | None, max_terms: float, remedy: str) -> tuple[Any, str]:
+def pyomo_model(
+    model: Model, fit: Fit | None, stage: str | None, max_terms: float, remedy: str
+) -> tuple[Any, str]:
     """The `ConcreteModel`, at the start's equilibrium or at a fit, and a note if it is smoothed."""
-    state = None if fit is None else fit.state
     with np.errstate(all="ignore"):
-        system = System(model.algebraic_program(state))
+        if stage is None:
+            system = System(model.algebraic_program(None if fit is None else fit.state))
+            x, note = system.start(None if fit is None else fit.values), smoothing_note(model)
+        else:
+            reject_unknown([stage], model.later_stages(), f"a later stage of '{model.key}'")
+            if fit is None or not fit.converged:
+                raise InputError(
+                    f"The {stage} stage takes estimates as data. Give a converged run."
+                )
+            system = System(model.later_stages()[stage](fit))
+            x, note = system.start(), ""
         check_size(system, max_terms, remedy)
-        x = system.start(None if fit is None else fit.values)
         try:
             x = first_equilibrium(Equilibrium(system), x, 1e-9, []).x
         except EquilibriumError:
             x = np.nan_to_num(x)
-        return PyomoView(system, x, model.key).model, smoothing_note(model)
+        return PyomoView(system, x, model.key).model, note
 
 
 def smoothing_note(model: Model) -> str:

@@ -39,6 +39,10 @@ if TYPE_CHECKING:
     from equicon.report.explanation import Explanation
 
 
+#: Each writes a program that takes a fit's estimates as data. With no fit, it has only the form.
+Stages = Mapping[str, Callable[[Fit | None], Program]]
+
+
 class Simulated(NamedTuple):
     """Simulated tables by key, and the parameters that made them."""
 
@@ -192,17 +196,22 @@ class Model(ABC):
         return explain(self)
 
     def to_pyomo(
-        self, fit: Fit | None = None, *, max_terms: float = PyomoSettings.max_terms
+        self,
+        fit: Fit | None = None,
+        *,
+        stage: str | None = None,
+        max_terms: float = PyomoSettings.max_terms,
     ) -> Any:
         """The program as a Pyomo `ConcreteModel`, with the equilibrium at the start as its values.
 
         Args:
             fit: A fit of this model, to get the last program that it solved, at its estimates.
+            stage: A later stage of the fit in place of that, such as Carranza's "supply".
             max_terms: A program with more scalar operations than this is refused.
         """
         from equicon.estimation.export import pyomo_model
 
-        concrete, smoothed = pyomo_model(self, fit, max_terms, "max_terms=N")
+        concrete, smoothed = pyomo_model(self, fit, stage, max_terms, "max_terms=N")
         if smoothed:
             warnings.warn(smoothed, stacklevel=2)
         return concrete
@@ -248,6 +257,10 @@ class Model(ABC):
 
     def analyses(self) -> Analyses:
         """What `Fit.analyze` offers for this model, by name."""
+        return {}
+
+    def later_stages(self) -> Stages:
+        """The programs that are solved after `program`, by name."""
         return {}
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:

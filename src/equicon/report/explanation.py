@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import textwrap
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from itertools import groupby
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -13,7 +13,7 @@ import pandas as pd
 
 from equicon.data.escaping import for_terminal
 from equicon.data.output import new_folder, plain
-from equicon.program import System
+from equicon.program import Program, System
 from equicon.program.program import Restriction
 from equicon.program.system import CompiledBlock
 from equicon.report.mathematics import clauses, plain_text
@@ -72,6 +72,8 @@ class Explanation:
     carried: list[str]
     notes: list[str]
     sparsity: Sparsity
+    #: The programs that are solved afterwards, such as Carranza's "supply".
+    later_stages: dict[str, Explanation] = field(default_factory=dict)
 
     @property
     def constraints(self) -> int:
@@ -147,6 +149,7 @@ class Explanation:
             **{name: getattr(self, name) for name in names},
             "parameters": plain(self.parameters.to_dict("index")),
             "blocks": plain([asdict(block) for block in self.blocks]),
+            "later_stages": {name: it.to_dict() for name, it in self.later_stages.items()},
         }
 
     def to_html(self) -> str:
@@ -155,12 +158,16 @@ class Explanation:
         from equicon.report.pages import page
         from equicon.report.tables import Exhibit
 
-        return page(
-            "explain.html",
-            it=self,
-            parameters=Exhibit("Parameters", self.parameters).cells(),
-            picture=rendered(self.figure(), "svg") if self.blocks else None,
-        )
+        programs = [
+            (
+                suffix,
+                it,
+                Exhibit("Parameters", it.parameters).cells(),
+                rendered(it.figure(), "svg") if it.blocks else None,
+            )
+            for suffix, it in self._by_suffix.items()
+        ]
+        return page("explain.html", model=self.model_name, programs=programs)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write `explain.html`, and the Jacobian's picture as `jacobian.pdf`."""
@@ -168,12 +175,18 @@ class Explanation:
 
         with new_folder(folder, overwrite=overwrite) as scratch:
             (scratch / "explain.html").write_text(self.to_html(), encoding="utf-8")
-            if self.blocks:
-                (scratch / "jacobian.pdf").write_bytes(rendered(self.figure(), "pdf"))
+            for suffix, it in self._by_suffix.items():
+                if it.blocks:
+                    (scratch / f"jacobian{suffix}.pdf").write_bytes(rendered(it.figure(), "pdf"))
+
+    @property
+    def _by_suffix(self) -> dict[str, Explanation]:
+        """Each program, by what the names of its files and sections end in."""
+        return {"": self} | {f"-{stage}": it for stage, it in self.later_stages.items()}
 
     def __repr__(self) -> str:
         shown = self.parameters.assign(fixed=self.parameters["fixed"].map({True: "yes", False: ""}))
-        table = shown.to_string(float_format="{:.4g}".format, index_names=False)
+        table = shown.to_string(float_format="{:.4g}".format, na_rep="", index_names=False)
         parameters = table.splitlines() if len(shown) else ["None."]
         if self.other_parameters:
             others = ", ".join(self.other_parameters)
@@ -196,7 +209,8 @@ class Explanation:
             "What NFXP nests": [self.nesting_text, *steps],
         }
         parts = ([title, *map(_indented, lines)] for title, lines in sections.items() if lines)
-        return for_terminal("\n\n".join(map("\n".join, parts)))
+        text = for_terminal("\n\n".join(map("\n".join, parts)))
+        return "\n\n\n".join([text, *map(repr, self.later_stages.values())])
 
     def _repr_html_(self) -> str:
         from equicon.report.pages import framed
@@ -205,8 +219,17 @@ class Explanation:
 
 
 def explain(model: Model) -> Explanation:
-    """Describe a model's program."""
-    program = model.program()
+    """Describe a model's programs."""
+    first = _described(model.program(), model.key)
+    later = {
+        stage: _described(write(None), f"{model.key}'s {stage} stage")
+        for stage, write in model.later_stages().items()
+    }
+    others = [n for n in getattr(model, "parameter_names", ()) if n not in first.parameters.index]
+    return replace(first, other_parameters=others, later_stages=later)
+
+
+def _described(program: Program, name: str) -> Explanation:
     system = System(program)
     carried = [
         block
@@ -236,12 +259,10 @@ def explain(model: Model) -> Explanation:
         columns=["start", "lower", "upper", "fixed"],
     ).astype({"start": float, "lower": float, "upper": float, "fixed": bool})
     return Explanation(
-        model_name=model.key,
+        model_name=name,
         objective=program.objective_latex,
         parameters=parameters,
-        other_parameters=[
-            name for name in getattr(model, "parameter_names", ()) if name not in parameters.index
-        ],
+        other_parameters=[],
         blocks=blocks,
         carried=[block.unknown.name for block in carried],
         notes=list(program.notes),

@@ -35,6 +35,8 @@ if TYPE_CHECKING:
     from equicon.models.carranza.moments import Moments
 
 WEIGHTS, SHOCKS = (part.ravel() for part in gauss_hermite(15))
+#: The least values of the parameters of (34) that have one.
+FLOORS = {"zeta_x": 0.0, "sigma_F0": 0.05, "sigma_F1": 0.0}
 SHARE_EFFECTS = ("zeta_c1", "zeta_c2")
 
 

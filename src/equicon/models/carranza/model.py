@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -16,7 +16,7 @@ from equicon.data.settings import at_least
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses
 from equicon.estimation.fit import Fit
-from equicon.estimation.model import Model, Simulated
+from equicon.estimation.model import Model, Simulated, Stages
 from equicon.estimation.parameters import ParameterSettings, by_name
 from equicon.estimation.run import Estimate, Run
 from equicon.models.carranza.checks import check_demand, check_supply
@@ -26,6 +26,7 @@ from equicon.models.carranza.inference import with_contraction, with_markup_erro
 from equicon.models.carranza.introductions import cost_names
 from equicon.models.carranza.moments import Record, read_record
 from equicon.models.carranza.simulation import simulate
+from equicon.models.carranza.stage import supply_program
 from equicon.models.carranza.supply import line_names, with_supply
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
 from equicon.models.demand.products import Equations, ProductModel
@@ -83,6 +84,9 @@ class Carranza(RandomCoefficientsModel):
         from equicon.models.carranza.analyses import analyses_of
 
         return analyses_of(self)
+
+    def later_stages(self) -> Stages:
+        return {} if self.quality is None else {"supply": partial(supply_program, self)}
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Model:
         """Regions are drawn if there are many. Otherwise shares are simulated with the signs of ξ

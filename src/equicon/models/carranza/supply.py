@@ -16,6 +16,7 @@ from equicon.estimation.run import Estimate, Run
 from equicon.models.carranza.costs import Line, cost_trends
 from equicon.models.carranza.industry import Industry, autoregression, quality_grid, remaining
 from equicon.models.carranza.introductions import (
+    FLOORS,
     WEIGHTS,
     cost_names,
     introduction_program,
@@ -143,8 +144,8 @@ def cost_parameters(model: Carranza, moments: Moments) -> list[Parameter]:
         Parameter("zeta_V", float(line[1]), scale=2 / len(surplus)),
         Parameter("zeta_x", slope, least, scale=slope / 8),
         Parameter("zeta_H", drift, scale=max(slope * spread, 1.0) / len(surplus)),
-        Parameter("sigma_F0", 1.5, 0.05),
-        Parameter("sigma_F1", start["sigma_F1"] + 0.01, 0.0),
+        Parameter("sigma_F0", 1.5, FLOORS["sigma_F0"]),
+        Parameter("sigma_F1", start["sigma_F1"] + 0.01, FLOORS["sigma_F1"]),
     ]
     return [model.given_settings.apply(default) for default in defaults]
 
