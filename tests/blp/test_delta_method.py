@@ -5,6 +5,7 @@ import pytest
 
 import equicon
 from equicon.estimation.delta import delta_method
+from equicon.models.melnikov.adoption import hazard_of, solve_threshold
 from equicon.solvers import Equilibrium
 
 
@@ -50,3 +51,18 @@ def test_fixed_and_bound_parameters_are_known_and_unidentified_ones_are_not(mode
     assert errors["x2"] == errors["sigma[x1]"] == 0
     assert np.isnan(errors["sigma[zero]"])
     assert errors["prices"] > 0
+
+
+def test_the_error_of_an_earlier_stage_is_carried_although_the_program_fixes_it():
+    fit = equicon.from_spec("printers", discount=0.9, simulation={"periods": 60}).estimate()
+    table, params = fit.analyze("hazard", points=5).table, fit.params["estimate"].to_dict()
+    errors = fit.params["std_error"][["drift", "variance", "outside_flow"]]
+
+    def hazard(name, step):
+        values = params | {name: params[name] + step}
+        return hazard_of(solve_threshold("random-walk", values, fit.model.interval)(table.index))
+
+    slopes = [(hazard(n, e / 1e3) - hazard(n, -e / 1e3)) * 500 / e for n, e in errors.items()]
+    covariance = fit.covariance.loc[errors.index, errors.index].to_numpy()
+    expected = np.sqrt(np.einsum("aq,ab,bq->q", slopes, covariance, slopes))
+    np.testing.assert_allclose(table["std_error"], expected, rtol=1e-4)

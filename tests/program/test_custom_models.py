@@ -227,3 +227,27 @@ def test_a_model_needs_an_objective_and_a_free_parameter():
         model_of(line)
     with pytest.raises(InputError, match="no free parameter"):
         model_of(lambda p: p.minimize(p.parameter(Parameter("a", 1.0, fixed=True)) ** 2))
+
+
+class Tuned(equicon.CustomModel):
+    shift: float | None = 1.0
+    agents: pd.DataFrame | None = None
+    table_keys = ("panel", "agents")
+
+    def equations(self, program):
+        program.minimize_squares(data(Y, ROW) - line(program) - (self.shift or 0.0))
+
+
+def test_a_saved_run_keeps_a_key_that_was_set_to_none_and_a_further_table(tmp_path):
+    FRAME.to_csv(path := tmp_path / "agents.csv")
+    Tuned(FRAME, shift=None, agents=path).estimate().save(tmp_path / "run", report=False)
+    model = equicon.load(tmp_path / "run").model
+    assert model.shift is None
+    assert len(model.tables["agents"]) == len(FRAME)
+
+
+def test_a_key_cannot_hide_a_member_of_the_model():
+    with pytest.raises(InputError, match="`settings` is taken"):
+
+        class Clash(Tuned):
+            settings: str = "high"

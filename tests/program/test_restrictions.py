@@ -146,3 +146,40 @@ def test_a_precise_outside_moment_decides_its_parameter(blp, kind):
     assert found.agree
     estimate, error = found.mpec.params.loc[name]
     assert estimate == pytest.approx(target, abs=1e-4) and error == pytest.approx(1e-3, rel=1e-2)
+
+
+def short_of_instruments(extend, **keys):
+    """Static demand with one excluded instrument, for the price and for a sigma."""
+    tables = equicon.from_spec("blp", nodes=3, simulation={"markets": 15, "products": 8}).tables
+    keys |= {"linear": "1 + x1 + x2", "random": "0 + x1", "integration": "gauss-hermite"}
+    keys.setdefault("instruments", "demand_instruments0")
+    return extended(equicon.BLP, extend)(**tables, **keys)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_an_added_moment_or_equality_can_take_the_place_of_an_instrument(exact):
+    def extend(program):
+        if exact:
+            program.require("study", program["sigma[x1]"] == 0.9)
+        else:
+            program.add_moment("study", program["sigma[x1]"] - 0.9, variance=0.1**2)
+
+    known = short_of_instruments(lambda _: None, fixed={"sigma[x1]": 0.9}).estimate().params
+    for fit in short_of_instruments(extend).compare().fits.values():
+        np.testing.assert_allclose(fit.params["estimate"], known["estimate"], atol=1e-6)
+        if exact:
+            np.testing.assert_allclose(fit.params["std_error"], known["std_error"], rtol=1e-5)
+        else:
+            assert fit.params["std_error"]["sigma[x1]"] == pytest.approx(0.1)
+
+
+def test_an_inequality_identifies_nothing_and_a_moment_no_concentrated_parameter():
+    with pytest.raises(InputError, match="4 moments for 5 parameters"):
+        short_of_instruments(lambda p: p.require("sign", p["sigma[x1]"] >= 0))
+
+    def twice(program):
+        for name in "ab":
+            program.add_moment(name, program["sigma[x1]"] - 0.9, variance=1.0)
+
+    with pytest.raises(InputError, match="3 moments for 4 parameters"):
+        short_of_instruments(twice, instruments="0")

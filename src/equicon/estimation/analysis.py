@@ -115,4 +115,6 @@ def run_analysis(fit: Fit, name: str, options: Mapping[str, Any]) -> Analysis:
             raise InputError(f"'{name}' needs the option '{option}': add --set {option}=...")
     hints = get_type_hints(function, localns={"Fit": type(fit)})
     with one_blas_thread():
-        return function(fit, **{k: conforming(v, hints[k], f"'{k}'") for k, v in options.items()})
+        return function(
+            fit, **{k: conforming(v, hints.get(k), f"'{k}'") for k, v in options.items()}
+        )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import isclose
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,21 @@ class Comparison:
         """MPEC's fit, unless NFXP's is another and a better one."""
         if self.agree:
             return self.mpec
-        return min(self.mpec, self.nfxp, key=lambda fit: (not fit.converged, fit.objective))
+        ranked = zip(self._objectives[1], (self.mpec, self.nfxp), strict=True)
+        return min(ranked, key=lambda pair: (not pair[1].converged, pair[0]))[1]
+
+    @property
+    def _objectives(self) -> tuple[str, list[float]]:
+        """The objective that ranks the two answers, and its values.
+
+        After different first steps of GMM the weights differ, and a worse fit gives smaller ones.
+        """
+        first: list[Any] = [
+            fit.details.get("first_step_objective") for fit in (self.mpec, self.nfxp)
+        ]
+        if None not in first and not isclose(first[0], first[1], rel_tol=1e-6):
+            return "first-step objective", first
+        return "objective", [self.mpec.objective, self.nfxp.objective]
 
     @property
     def params(self) -> pd.DataFrame:
@@ -86,8 +101,8 @@ class Comparison:
             ):
                 verb = "is also" if holds else "is not"
                 parts.append(f"{method.upper()}'s answer {verb} a local minimum under {other}.")
-            best = self.best.method.upper()
-            parts.append(f"{best}'s has the lower objective. Try more starts, with --starts.")
+            best, measure = self.best.method.upper(), self._objectives[0]
+            parts.append(f"{best}'s has the lower {measure}. Try more starts, with --starts.")
         return " ".join(parts)
 
     def to_dict(self) -> dict[str, Any]:

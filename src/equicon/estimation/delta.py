@@ -54,8 +54,8 @@ def delta_method(
 ) -> Uncertain:
     """The statistics at the estimates, with their standard errors.
 
-    Parameters that are fixed or at a bound count as known. A result that moves with a parameter
-    that the data do not identify has no standard error.
+    Parameters that the user fixed, or that are at a bound, count as known. A result that moves with
+    a parameter that the data do not identify has no standard error.
 
     Args:
         fit: A converged fit.
@@ -97,6 +97,13 @@ def _steps(fit: Fit, reads: Collection[str] | None) -> dict[str, tuple[float, Ar
         for at in np.flatnonzero(~reduced.at_bound):
             steps[system.names[at]] = _STEP * system.units[at], _STEP * reduced.tangents[at]
     declared = {parameter.name for parameter in system.parameters}
+    for at, parameter in enumerate(system.parameters):
+        # A parameter that an earlier stage estimated is fixed in this program, but not known.
+        if parameter.fixed and (error := fit.params["std_error"].get(parameter.name, 0.0)) > 0:
+            moved = x.copy()
+            moved[at] += _STEP * error / parameter.unit
+            up, down = (Equilibrium(system).solve(guess).x for guess in (moved, 2 * x - moved))
+            steps[parameter.name] = _STEP * error, (up - down) / 2
     for label, error in fit.params["std_error"].items():
         name = str(label)
         wanted = reads is None or name in reads

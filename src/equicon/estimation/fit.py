@@ -134,6 +134,9 @@ class Fit:
         result: dict[str, Any] = plain({**head, **fields, "params": self.params.to_dict("index")})
         return result
 
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in ("solved", "source", "state")]
+
     def __repr__(self) -> str:
         return display.fit_text(self)
 

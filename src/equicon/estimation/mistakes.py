@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from equicon.errors import EquilibriumError, InputError
-from equicon.program import Array, Expression, System
+from equicon.program import Array, Expression, Program, System
 from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Data, element_label
 from equicon.program.graph import Point
@@ -39,14 +39,17 @@ def check_structure(system: System) -> None:
                 "it or take it out."
             )
     if program.conditions is not None:
-        equalities = sum(r.unknown.size for r in program.restrictions if np.all(r.upper == 0))
-        if (moments := sum(np.prod([len(i) for i in r.indices]) for r in program.residuals)) < (
-            wanted := len(system.names) - equalities
-        ):
+        moments = sum(np.prod([len(i) for i in r.indices]) for r in program.residuals)
+        if moments < (wanted := len(system.names) - equalities(program)):
             raise InputError(
                 f"There are {int(moments)} moments for {wanted} free parameters. Add moments, or "
                 "fix some parameters."
             )
+
+
+def equalities(program: Program) -> int:
+    """How many equalities restrict the estimates. Each takes the place of one moment."""
+    return sum(r.unknown.size for r in program.restrictions if np.all(r.lower == r.upper))
 
 
 def check_start(system: System, profile: Profile) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import Field, dataclass, field, fields, replace
 from functools import cached_property, wraps
 from inspect import get_annotations
 from os import PathLike
@@ -41,6 +41,10 @@ if TYPE_CHECKING:
 
 #: Each writes a program that takes a fit's estimates as data. With no fit, it has only the form.
 Stages = Mapping[str, Callable[[Fit | None], Program]]
+
+
+_PUBLIC = frozenset(("estimate", "compare", "explain", "to_pyomo", "replace", "on_same_data"))
+_PUBLIC |= {"tables", "truth", "prepare"}
 
 
 class Simulated(NamedTuple):
@@ -89,6 +93,11 @@ class Model(ABC):
         for name in vars(cls).keys() - get_annotations(cls):
             if any(name == entry.name for entry in fields(cls)):
                 raise InputError(f"{cls.__name__}: annotate the key, as in `{name}: type = ...`.")
+        ours = [vars(kind) for kind in cls.__mro__ if kind.__module__.startswith("equicon.")]
+        inherited = {"key", "table_keys", *(entry.name for entry in fields(cls))}
+        for name in get_annotations(cls).keys() - inherited:
+            if any(name in members for members in ours):
+                raise InputError(f"{cls.__name__}: the name `{name}` is taken. Rename the key.")
         cls.key = vars(cls).get("key", cls.__name__)
         for name in ("program", "algebraic_program"):
             setattr(cls, name, _extending(getattr(cls, name)))
@@ -113,6 +122,11 @@ class Model(ABC):
                 raise InputError(
                     f"Give either '{main}', which is the data, or a [simulation] table."
                 )
+        given = [key for key in self.table_keys if getattr(self, key) is not None]
+        if given and self.columns and self.simulation is not None:
+            raise InputError(
+                f"[columns] does not apply beside a [simulation]. Rename those of '{given[0]}'."
+            )
         with one_blas_thread():
             if self.drop_bad_rows:
                 check_dropping(self, self._check)
@@ -227,8 +241,11 @@ class Model(ABC):
     def keys(self) -> dict[str, Any]:
         """The keys that, with `tables`, make this model again."""
         data = (*self.table_keys, "columns", "simulation")
-        values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
-        given = {k: v for k, v in values.items() if k not in data and v is not None and v != {}}
+        given = {
+            entry.name: value
+            for entry in fields(self)
+            if entry.name not in data and not _is_unset(entry, value := getattr(self, entry.name))
+        }
         return {"model": self.key, **given, **origin_keys(type(self))}
 
     @cached_property
@@ -306,9 +323,22 @@ class Model(ABC):
     def _simulated(self) -> Simulated | None:
         return None if self.simulation is None else self._simulate(self.simulation)
 
+    def __dir__(self) -> list[str]:
+        """What is public, and what the user's own class adds. Completion offers only these."""
+        own = (vars(kind) for kind in type(self).__mro__ if origin_keys(kind))
+        public = _PUBLIC.union(self.key_names(), *own)
+        return [name for name in super().__dir__() if name in public or name.startswith("__")]
+
     def __repr__(self) -> str:
         sizes = ", ".join(f"{key}: {len(table):,} rows" for key, table in self.tables.items())
         return f"<{type(self).__name__} ({sizes})>"
+
+
+def _is_unset(entry: Field[Any], value: Any) -> bool:
+    """Whether a key is empty, as it is by default."""
+    if isinstance(value, Mapping):
+        return not value and entry.default_factory is dict
+    return value is None and entry.default is None
 
 
 def _extending(write: Callable[..., Program]) -> Callable[..., Program]:

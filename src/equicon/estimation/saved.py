@@ -29,6 +29,8 @@ _FILES = ("result.json", "model.toml", "data.json", "path.json", "rows.json", "a
 #: What a new report, and a new run, take the place of.
 REPORT_FILES = ("report.html", "figures/*", "tables/*")
 RUN_FILES = (*_FILES, "arrays.json", *(f"{method}/*" for method in METHOD_NAMES), *REPORT_FILES)
+# TOML has no None, so the keys that the user set to it are listed under this one.
+_NONE_KEYS = "keys_set_to_none"
 _PARAMS = ["estimate", "std_error"]
 _NUMBER = int | float
 _SHAPES = {
@@ -66,7 +68,10 @@ def _write_fit(fit: Fit, folder: Path) -> None:
     rows = None if fit.rows is None else _columns(fit.rows)
     history = [asdict(iterate) for iterate in fit.history]
     _write(folder / "result.json", to_json(fit.to_dict()))
-    _write(folder / "model.toml", to_toml(fit.model.keys()))
+    keys = {key: value for key, value in fit.model.keys().items() if value is not None}
+    if unset := sorted(fit.model.keys().keys() - keys.keys()):
+        keys[_NONE_KEYS] = unset
+    _write(folder / "model.toml", to_toml(keys))
     _write(folder / "data.json", to_json(frames, None))
     _write(folder / "path.json", to_json(history, None))
     _write(folder / "rows.json", to_json(rows, None))
@@ -109,6 +114,7 @@ def _read_fit(folder: Path, build: Builder) -> Fit:
     values, state = ({name: next(arrays) for name in names[key]} for key in ("values", "state"))
     frames = {key: _frame(columns) for key, columns in _read(folder / "data.json").items()}
     keys, rows = read_toml(folder / "model.toml"), _read(folder / "rows.json")
+    keys |= dict.fromkeys(keys.pop(_NONE_KEYS, ()))
     fields = {name: result[name] for name in JSON_FIELDS}
     for name in ("objective", "violations", "gradient"):
         fields[name] = _numbers(fields[name])

@@ -19,6 +19,7 @@ from equicon.econometrics.instruments import built_instruments
 from equicon.econometrics.linear import demeaned, dependent_columns
 from equicon.errors import InputError
 from equicon.estimation.fit import Fit
+from equicon.estimation.mistakes import equalities
 from equicon.estimation.model import Model
 from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.inference import infer, outcome_of
@@ -157,7 +158,14 @@ class ProductModel(Model):
         self.settings.check(self.parameter_names)
         searched = [*self._searched_linear, *self.nonlinear_parameters]
         free = [*self.gmm.names, *(p.name for p in searched if not p.fixed)]
-        if (moments := self.gmm.size + self._extra_moments) < len(free):
+        moments = self.gmm.size + self._extra_moments
+        if moments < len(free) and type(self).extend is not Model.extend:
+            program = self.program()
+            moments += len(program.outside_moments) + equalities(program)
+        if self.gmm.size < len(self.gmm.names) and moments >= len(free):
+            # What is concentrated out is no part of the program, so only instruments can find it.
+            moments, free = self.gmm.size, list(self.gmm.names)
+        if moments < len(free):
             raise InputError(
                 f"There are {moments} moments for {len(free)} parameters ({', '.join(free)}). Add "
                 "columns demand_instruments0…, name others in 'instruments', set "

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from equicon.data.identifiers import positions
 from equicon.errors import InputError
 from equicon.estimation.fit import Fit, estimates_of
 from equicon.models.demand.simulation import true_shares
@@ -94,10 +95,12 @@ def _new_markets(model: ProductModel, units: Array, random: np.random.Generator)
     if (agents := model.tables.get("agents")) is not None and agents.has("market_ids"):
         frame = agents.frame.drop(columns="market_ids")
         if "market_ids" in products:
-            agents_of = frame.groupby(agents.column("market_ids").astype(str).to_numpy()).indices
-            names = products["market_ids"].astype(str).groupby(ids).first()
+            theirs, ours = agents.ids("market_ids"), model.panel.table.ids("market_ids")
+            source = positions(ours.labels, theirs.labels)[ours.codes[rows]]
+            agents_of = frame.groupby(theirs.codes).indices
             parts = (
-                frame.iloc[agents_of[name]].assign(market_ids=at) for at, name in enumerate(names)
+                frame.iloc[agents_of[code]].assign(market_ids=at)
+                for at, code in enumerate(pd.Series(source).groupby(ids).first())
             )
             frame = pd.concat(parts, ignore_index=True)
         changes["agents"] = frame

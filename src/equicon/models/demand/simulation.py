@@ -33,7 +33,7 @@ def true_shares(model: ProductModel, truth: Mapping[str, float], xi: Array) -> A
     terms = model.linear_terms
     outcome = terms.matrix @ [truth[name] for name in terms.names] + xi
     nonlinear = {p.name: truth[p.name] for p in model.nonlinear_parameters}
-    fixed = model.on_same_data(fixed=nonlinear, bounds={})
+    fixed = model.on_same_data(fixed={**model.fixed, **nonlinear}, bounds={})
     system = System(fixed.equations().program)
     x = system.start({"mean_utility": outcome / model.outcome_scale})
     try:
