@@ -97,11 +97,11 @@ def _steps(fit: Fit, reads: Collection[str] | None) -> dict[str, tuple[float, Ar
         for at in np.flatnonzero(~reduced.at_bound):
             steps[system.names[at]] = _STEP * system.units[at], _STEP * reduced.tangents[at]
     declared = {parameter.name for parameter in system.parameters}
-    for at, parameter in enumerate(system.parameters):
+    for place, parameter in enumerate(system.parameters):
         # A parameter that an earlier stage estimated is fixed in this program, but not known.
         if parameter.fixed and (error := fit.params["std_error"].get(parameter.name, 0.0)) > 0:
             moved = x.copy()
-            moved[at] += _STEP * error / parameter.unit
+            moved[place] += _STEP * error / parameter.unit
             up, down = (Equilibrium(system).solve(guess).x for guess in (moved, 2 * x - moved))
             steps[parameter.name] = _STEP * error, (up - down) / 2
     for label, error in fit.params["std_error"].items():
