@@ -7,7 +7,7 @@ import sys
 import typer
 
 from equicon.cli import analyze, estimate, explain, export, files, studies
-from equicon.cli.console import BAD_INPUT, complain, keep_freed_memory, protect_standard_output
+from equicon.cli.console import BAD_INPUT, complain, tune_memory, protect_standard_output
 from equicon.errors import EquiconError
 
 app = typer.Typer(
@@ -31,7 +31,7 @@ app.command()(export.export)
 
 def main() -> None:
     """Run the command line."""
-    keep_freed_memory()
+    tune_memory()
     protect_standard_output()
     try:
         app(prog_name="equicon")

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import atexit
 import ctypes
+import gc
 import io
+import mmap
 import os
 import sys
 import threading
@@ -14,7 +17,8 @@ from typing import NoReturn
 from equicon.data.escaping import for_terminal
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
-_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_HUGE_HEAP = 3 * 2**29
 
 
 class _PlainText(io.TextIOWrapper):
@@ -66,9 +70,27 @@ def exit_interrupted() -> NoReturn:
     sys.exit(INTERRUPTED)
 
 
-def keep_freed_memory() -> None:
-    """Tell glibc to reuse freed arrays. Fresh pages cost more than the arithmetic on them."""
+def tune_memory() -> None:
+    """Set this process up for many large, short-lived arrays and little cyclic garbage."""
+    # Importing makes many objects, and each full collection would walk them all again.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+    # Fresh pages cost more than the arithmetic on them. So glibc is told to keep one heap and never
+    # give it back, and the kernel to back its first part with huge pages as they are touched.
     with suppress(OSError, AttributeError, TypeError):
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
-        mallopt(_M_MMAP_MAX, 0)
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)
+        libc.mallopt(_M_MMAP_MAX, 0)
+        libc.mallopt(_M_ARENA_MAX, 1)
+        libc.malloc.restype = ctypes.c_void_p
+        if _address_space_is_free() and (address := libc.malloc(ctypes.c_size_t(_HUGE_HEAP))):
+            page = ctypes.c_void_p(address - address % mmap.PAGESIZE)
+            libc.madvise(page, ctypes.c_size_t(_HUGE_HEAP), mmap.MADV_HUGEPAGE)
+            libc.free(ctypes.c_void_p(address))
+
+
+def _address_space_is_free() -> bool:
+    import resource
+
+    limits = resource.RLIMIT_AS, resource.RLIMIT_DATA
+    return all(resource.getrlimit(limit)[0] == resource.RLIM_INFINITY for limit in limits)

@@ -34,6 +34,11 @@ class Columns(NamedTuple):
         assert self.leaf is not None
         return Tensor.of(self.leaf.columns, self.axes)
 
+    def positions(self) -> Tensor:
+        """The same, with some real position for padding, where every derivative is zero."""
+        assert self.leaf is not None
+        return Tensor.of(self.leaf.positions, self.axes)
+
 
 class Pieces(Mapping[Columns, Tensor]):
     """A Jacobian's pieces, each multiplied out when it is first asked for."""
@@ -69,7 +74,6 @@ class Derivatives:
         self._point = point
         self._variables = frozenset(variables)
         self._directions = directions
-        self._slopes: dict[Node, dict[int, Tensor]] = {}
         self._pieces: dict[Node, Pieces] = {}
 
     def jacobian(self, node: Node) -> Pieces:
@@ -143,11 +147,7 @@ class Derivatives:
         return tuple(at for at, n in enumerate(node.inputs) if n.varies_with & self._variables)
 
     def _slopes_of(self, node: Operation) -> dict[int, Tensor]:
-        if node not in self._slopes:
-            active = self._active(node)
-            inputs = self._point.inputs(node)
-            self._slopes[node] = node.primitive.slopes(inputs, active) if active else {}
-        return self._slopes[node]
+        return self._point.slopes(node, active) if (active := self._active(node)) else {}
 
     def _chain(self, node: Node) -> dict[Columns, Factored]:
         if isinstance(node, Leaf):

@@ -176,6 +176,7 @@ class Point:
         self.graph = graph
         self.x = np.array(x, float)
         self._values: dict[Node, Tensor] = {}
+        self._slopes: dict[Node, tuple[tuple[int, ...], dict[int, Tensor]]] = {}
 
     def __getitem__(self, variable: Variable) -> Array:
         return self.x[self.graph.spans[variable]]
@@ -184,6 +185,7 @@ class Point:
         self.x[self.graph.spans[variable]] = values
         for node in self.graph.readers[variable]:
             self._values.pop(node, None)
+            self._slopes.pop(node, None)
 
     def value(self, node: Node) -> Tensor:
         """The node's value, over all of its axes."""
@@ -199,6 +201,13 @@ class Point:
                 known = Tensor(result.expanded(node.axes), node.axes)
             self._values[node] = known
         return known
+
+    def slopes(self, node: Operation, active: tuple[int, ...]) -> dict[int, Tensor]:
+        """The node's derivatives in some inputs. A Jacobian and a Hessian need the same ones."""
+        known = self._slopes.get(node)
+        if known is None or known[0] != active:
+            known = self._slopes[node] = active, node.primitive.slopes(self.inputs(node), active)
+        return known[1]
 
     def inputs(self, node: Operation) -> list[Tensor]:
         """The values of the node's inputs."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -17,10 +18,10 @@ from equicon.program.tensor import Array, Axes, Tensor, contract
 Formula = int | float | tuple[Any, ...]
 
 
-def _erf(x: Array) -> Array:
+def _erf(x: Array, out: Array | None = None) -> Array:
     from scipy.special import erf
 
-    return np.asarray(erf(x))
+    return np.asarray(erf(x, out=out))
 
 
 #: Each operation of the modelling layer, on CasADi symbols and on NumPy arrays.
@@ -61,10 +62,12 @@ _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
     casadi.OP_SQ: np.square,
     casadi.OP_FABS: np.abs,
     casadi.OP_SIGN: np.sign,
-    casadi.OP_TWICE: lambda x: 2.0 * x,
-    casadi.OP_INV: lambda x: 1.0 / x,
+    casadi.OP_TWICE: partial(np.multiply, 2.0),
+    casadi.OP_INV: partial(np.divide, 1.0),
 }
 _COSTLY = {casadi.OP_EXP, casadi.OP_LOG, casadi.OP_ERF, casadi.OP_ASINH, casadi.OP_TANH}
+# From this many elements, writing over an array is faster than filling a new one.
+_LARGE = 10_000
 
 
 class Kernel:
@@ -143,6 +146,10 @@ class _Tape:
                 step = _Step(code, tuple(registers[source] for source in sources), None)
             registers[target] = number = _NUMBERS.setdefault(step, next(_serials))
             self._steps[number] = step
+        computed = {n: step for n, step in self._steps.items() if step.code in _INSTRUCTIONS}
+        uses = Counter([*self._outputs.values(), *(s for c in computed.values() for s in c.sources)])
+        # What only one step reads need not be kept, and that step may write over it.
+        self._passing = {n for n, c in computed.items() if uses[n] == 1 and c.code not in _COSTLY}
 
     def run(self, inputs: Sequence[Array], known: dict[int, Array]) -> dict[tuple[int, ...], Any]:
         """The outputs. Costly results are taken from `known`, and added to it."""
@@ -152,17 +159,30 @@ class _Tape:
     def _result(
         self, number: int, inputs: Sequence[Array], work: dict[int, Any], known: dict[int, Array]
     ) -> Any:
-        if number not in work:
-            code, sources, constant = self._steps[number]
-            if constant is not None:
-                return constant
-            if code == casadi.OP_INPUT:
-                return inputs[sources[0]]
-            operands = [self._result(source, inputs, work, known) for source in sources]
-            work[number] = _INSTRUCTIONS[code](*operands)
-            if code in _COSTLY:
-                known[number] = work[number]
-        return work[number]
+        if number in work:
+            return work[number]
+        code, sources, constant = self._steps[number]
+        if constant is not None:
+            return constant
+        if code == casadi.OP_INPUT:
+            return inputs[sources[0]]
+        operands = [self._result(source, inputs, work, known) for source in sources]
+        spare = None
+        for source, operand in zip(sources, operands, strict=True):
+            if source in self._passing and _can_hold(operand, operands):
+                spare = operand
+        result = _INSTRUCTIONS[code](*operands, out=spare)
+        if number not in self._passing:
+            work[number] = result
+        if code in _COSTLY:
+            known[number] = result
+        return result
+
+
+def _can_hold(array: Any, operands: Sequence[Any]) -> bool:
+    """Whether the array is large, and has the type and the shape of the operands' result."""
+    large = array.size >= _LARGE and array.dtype == float
+    return bool(large and np.broadcast(*operands).shape == array.shape)
 
 
 @lru_cache(maxsize=4096)

@@ -14,12 +14,13 @@ from contextlib import AbstractContextManager, nullcontext
 from ctypes import CFUNCTYPE, c_bool, c_char_p, c_double, c_int, c_void_p
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi
 import numpy as np
 
 from equicon.program import Array
+from equicon.program.sparse import Pattern
 from equicon.solvers.monitor import Monitor
 from equicon.solvers.nlp import Nlp, Outcome, Request
 
@@ -107,7 +108,14 @@ class Guard:
         return guarded
 
 
-Hook = Callable[[Nlp, Guard], AbstractContextManager[object]]
+class Hessian(NamedTuple):
+    """The entries that IPOPT is told of, and what writes them, as `Nlp.hessian` does."""
+
+    pattern: Pattern
+    write: Callable[[Array, Array, float, Array], Array]
+
+
+Hook = Callable[[Nlp, Guard], AbstractContextManager[Hessian]]
 
 
 def run_ipopt(nlp: Nlp, request: Request, monitor: Monitor, hook: Hook | None = None) -> Outcome:
@@ -117,8 +125,8 @@ def run_ipopt(nlp: Nlp, request: Request, monitor: Monitor, hook: Hook | None = 
 
     def work() -> None:
         try:
-            with LOCK, hook(nlp, guard) if hook else nullcontext(), np.errstate(all="ignore"):
-                outcomes.append(_solve(nlp, request, guard))
+            with LOCK, np.errstate(all="ignore"), (hook or _no_hook)(nlp, guard) as hessian:
+                outcomes.append(_solve(nlp, hessian, request, guard))
         except BaseException as error:
             guard.error = error
         finally:
@@ -138,17 +146,21 @@ def run_ipopt(nlp: Nlp, request: Request, monitor: Monitor, hook: Hook | None = 
     return outcomes[0]
 
 
-def _solve(nlp: Nlp, request: Request, guard: Guard) -> Outcome:
+def _no_hook(nlp: Nlp, _: Guard) -> AbstractContextManager[Hessian]:
+    return nullcontext(Hessian(nlp.hessian_pattern, nlp.hessian))
+
+
+def _solve(nlp: Nlp, second: Hessian, request: Request, guard: Guard) -> Outcome:
     ipopt, n, m = library(), nlp.size, nlp.rows
     assert ipopt is not None
-    jacobian, hessian = nlp.jacobian_pattern, nlp.hessian_pattern
+    jacobian, hessian = nlp.jacobian_pattern, second.pattern
     iterations = 0
 
     def write(address: int, values: Array) -> bool:
         view(address, len(values))[:] = values
         return bool(np.isfinite(values).all())
 
-    def write_pattern(pattern: Any, rows: int, columns: int) -> bool:
+    def write_pattern(pattern: Pattern, rows: int, columns: int) -> bool:
         np.add(pattern.rows, 1, out=view(rows, pattern.size, c_int))
         np.add(pattern.columns, 1, out=view(columns, pattern.size, c_int))
         return True
@@ -172,7 +184,7 @@ def _solve(nlp: Nlp, request: Request, guard: Guard) -> Outcome:
         _, z, _, weight, _, multipliers, _, size, rows, columns, out, _ = arguments
         if not out:
             return write_pattern(hessian, rows, columns)
-        values = nlp.hessian(view(z, n), view(multipliers, m), weight, view(out, size))
+        values = second.write(view(z, n), view(multipliers, m), weight, view(out, size))
         return bool(np.isfinite(values.sum()))
 
     def iteration(restoring: int, count: int, *_: Any) -> bool:

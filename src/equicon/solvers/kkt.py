@@ -18,13 +18,16 @@ from ctypes import CFUNCTYPE, c_int, c_void_p
 from functools import cache
 
 import numpy as np
-from scipy.sparse import coo_array
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, Parameter, Program, System, exp
+from equicon.program.derivatives import HalfHessian
+from equicon.program.sparse import Pattern
+from equicon.program.tensor import Tensor
 from equicon.solvers import ipopt
 from equicon.solvers.equilibrium import Equilibrium
-from equicon.solvers.ipopt import Guard, view
+from equicon.solvers.hessian import hessian_times
+from equicon.solvers.ipopt import Guard, Hessian, view
 from equicon.solvers.nlp import STEP_TOLERANCE, Nlp, Request
 from equicon.solvers.trust_region import bounded_step
 
@@ -34,7 +37,11 @@ OPTIONS: dict[str, str | int | float] = {
     "linear_system_scaling": "none",
     "nlp_scaling_method": "none",
     "hessian_approximation": "exact",
+    # With any other value of these, IPOPT would use the Hessian outside its linear solver.
     "fast_step_computation": "yes",
+    "neg_curv_test_tol": 0.0,
+    "line_search_method": "filter",
+    "derivative_test": "none",
 }
 # Ipopt::Ma27TSolverInterface::SetFunctions, as GCC and Clang name it.
 _SET_FUNCTIONS = (
@@ -49,51 +56,46 @@ class UnsupportedSystemError(EquilibriumError):
 
 
 class NullSpaceSolver:
-    """Solves one run's systems. IPOPT lists H, then its diagonal, A, and the lower diagonal."""
+    """Solves one run's systems. IPOPT lists H, then its diagonal, A, and the lower diagonal.
+
+    IPOPT uses H nowhere but in these systems. So H stays here, in pieces, and IPOPT is given a
+    single entry of one, which comes back as the factor that it wants on H.
+    """
 
     def __init__(self, nlp: Nlp) -> None:
         self._nlp = nlp
-        sizes = [nlp.hessian_pattern.size, nlp.size, nlp.jacobian_pattern.size, nlp.rows]
-        self._ends = np.cumsum(sizes)
-        where = nlp.hessian_pattern.rows, nlp.hessian_pattern.columns
-        self._full = coo_array((np.zeros(sizes[0]), where), shape=(nlp.size, nlp.size))
+        self._ends = np.cumsum([1, nlp.size, nlp.jacobian_pattern.size, nlp.rows])
+        self._half: HalfHessian = {}
+        self.pattern = Pattern([(Tensor(np.zeros((), int), ()),) * 2])
+
+    def hessian(self, z: Array, multipliers: Array, weight: float, out: Array) -> Array:
+        """Evaluate H, and write the entry that stands for it."""
+        self._half = {}  # the last one is freed first
+        self._half = self._nlp.half_hessian(z, multipliers, weight)
+        out[:] = 1.0
+        return out
 
     def analyse(self, rows: Array) -> None:
         """Check that IPOPT lays the matrix out as expected."""
-        nlp = self._nlp
-        if len(rows) == self._ends[-1]:
-            top, _, left, _ = np.split(rows, self._ends[:-1])
-            if np.array_equal(top - 1, nlp.hessian_pattern.rows) and np.array_equal(
-                left - (1 + nlp.size), nlp.jacobian_pattern.rows
-            ):
-                return
-        raise UnsupportedSystemError("IPOPT's system does not have the null-space form")
+        nlp, (_, begin, end, size) = self._nlp, self._ends
+        expected = nlp.jacobian_pattern.rows + np.int32(1 + nlp.size)
+        if len(rows) != size or not np.array_equal(rows[begin:end], expected):
+            raise UnsupportedSystemError("IPOPT's system does not have the null-space form")
 
     def factorize(self, values: Array) -> int:
         """Prepare to solve, and return the matrix's number of negative eigenvalues."""
         nlp = self._nlp
-        hessian, diagonal, jacobian, corner = np.split(values, self._ends[:-1])
+        factor, diagonal, jacobian, corner = np.split(values, self._ends[:-1])
         if corner.any() or not nlp.is_current(jacobian):
             raise UnsupportedSystemError("IPOPT left the regular iteration")
-        if nlp.curvature == "objective":
-            kept = np.flatnonzero(hessian)  # next to none, in a Gauss-Newton step
-            where = nlp.hessian_pattern.rows[kept], nlp.hessian_pattern.columns[kept]
-            self._triangle = coo_array((hessian[kept], where), shape=self._full.shape)
-        else:
-            self._triangle = self._full
-            self._triangle.data[:] = hessian
-        self._transpose = self._triangle.T
-        twice = nlp.hessian_diagonal
-        self._diagonal = diagonal - np.bincount(
-            nlp.hessian_pattern.rows[twice], hessian[twice], nlp.size
-        )
-        self._linearization, nlp.proposed = nlp.linearization, 0.0
-        self._tangents = self._linearization.tangents(STEP_TOLERANCE)[:, nlp.kept]
-        self._bent = np.array([self._multiply(tangent) for tangent in self._tangents])
+        self._factor, self._diagonal = float(factor[0]), diagonal.copy()
+        self._linearization, nlp.steering.proposed = nlp.linearization, 0.0
+        tangents = self._linearization.tangents(STEP_TOLERANCE)
+        self._tangents, self._bent = tangents[:, nlp.kept], self._multiply(tangents)
         self._reduced = self._tangents @ self._bent.T
         if not np.isfinite(self._reduced).all():
             raise UnsupportedSystemError("the reduced Hessian is not finite")
-        if np.isfinite(nlp.radius):
+        if np.isfinite(nlp.steering.radius):
             return int(nlp.rows)
         # A direction with no curvature counts as a wrong one, so that IPOPT adds some.
         scale = np.sqrt(np.maximum(np.abs(np.diag(self._reduced)), 1e-10))
@@ -102,31 +104,33 @@ class NullSpaceSolver:
 
     def solve(self, vector: Array) -> None:
         """Overwrite a right-hand side with its solution."""
-        nlp = self._nlp
+        nlp, steering = self._nlp, self._nlp.steering
         top, bottom = vector[: nlp.size], vector[nlp.size :]
-        particular = self._linearization.solve(bottom[None], STEP_TOLERANCE)[0, nlp.kept]
-        remainder = top - self._multiply(particular)
-        if np.isfinite(nlp.radius):
+        particular = self._linearization.solve(bottom[None], STEP_TOLERANCE)
+        remainder = top - self._multiply(particular)[0]
+        descent = self._tangents @ remainder
+        if np.isfinite(steering.radius):
             # A step across a bound would be cut short for all parameters, so it stops before one.
             # IPOPT's step is minus this solution.
             system, theta = nlp.system, nlp.iterate.x[nlp.system.free]
             room = 0.99 * (theta - system.upper), 0.99 * (theta - system.lower)
-            along = bounded_step(-self._tangents @ remainder, self._reduced, nlp.radius, *room)
+            along = bounded_step(-descent, self._reduced, steering.radius, *room)
         else:
-            along = np.linalg.solve(self._reduced, self._tangents @ remainder)
-        nlp.proposed = nlp.proposed or float(np.linalg.norm(along))
+            along = np.linalg.solve(self._reduced, descent)
+        steering.proposed = steering.proposed or float(np.linalg.norm(along))
         slope = np.zeros((1, nlp.system.size))
         slope[0, nlp.kept] = remainder - along @ self._bent
         bottom[:] = self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
-        top[:] = particular + along @ self._tangents
+        top[:] = particular[0, nlp.kept] + along @ self._tangents
 
-    def _multiply(self, vector: Array) -> Array:
-        product = self._triangle @ vector + self._transpose @ vector
-        return np.asarray(product + self._diagonal * vector)
+    def _multiply(self, moves: Array) -> Array:
+        kept = self._nlp.kept
+        product = self._factor * hessian_times(self._half, moves)[:, kept]
+        return np.asarray(product + self._diagonal * moves[:, kept])
 
 
 @contextmanager
-def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[None]:
+def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[Hessian]:
     """Stand in for MA27 during one run, and afterwards leave a user's real MA27 as it was."""
     solver, entries = NullSpaceSolver(nlp), 0
 
@@ -158,7 +162,7 @@ def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[None]:
     install.restype = None
     install(*pointers)
     try:
-        yield
+        yield Hessian(solver.pattern, solver.hessian)
     finally:
         install(None, None, None, None)
         vars(solver).clear()  # ctypes callbacks form cycles, which would keep its arrays alive
@@ -170,7 +174,7 @@ def hook_works() -> bool:
     if not hasattr(ipopt.library(), _SET_FUNCTIONS):
         return False
     program = Program()
-    theta = program.parameter(Parameter("theta", 0.5))
+    theta = program.parameter(Parameter("theta", 0.01))
     program.minimize((program.define("y", exp(theta)) - 1) ** 2)
     system = System(program)
     equilibrium = Equilibrium(system)

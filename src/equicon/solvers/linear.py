@@ -64,7 +64,7 @@ class Structure:
         """Whether linear solves need no iteration."""
         if self._stages is None and len(self._loop) > 2 and not self._may_factorize():
             return False
-        stages = self._stages or self.stages(_jacobians(self.system, point))
+        stages = self._stages or self.stages(Linearization(self, point).jacobians)
         return not self._loop or len(stages[0].blocks) > 1
 
     def _may_factorize(self) -> bool:
@@ -101,11 +101,6 @@ class Structure:
         return None
 
 
-def _jacobians(system: System, point: Point) -> Jacobians:
-    derivatives = Derivatives(point, system.variables)
-    return {block: derivatives.jacobian(block.residual) for block in system.blocks}
-
-
 class Linearization:
     """The constraints' Jacobian at one point. Vectors are rows, so several are solved at once."""
 
@@ -114,7 +109,8 @@ class Linearization:
         self.system = system = structure.system
         #: The relative accuracy of an iterative solve, unless another is asked for.
         self.tolerance = structure.settings.tolerance
-        self.jacobians = _jacobians(system, point)
+        self.derivatives = Derivatives(point, system.variables)
+        self.jacobians = {b: self.derivatives.jacobian(b.residual) for b in system.blocks}
         self._stages = structure.stages(self.jacobians)
         self._earlier: list[list[Link]] = []
         self._later: list[Link] = []
@@ -185,7 +181,7 @@ class Linearization:
             Link(
                 block,
                 piece,
-                Tensor.of(columns.leaf.positions, columns.axes),
+                columns.positions(),
                 union(axis for axis in columns.axes if axis.twin),
                 tuple(axis for axis in block.layout.axes if axis not in columns.axes),
             )

@@ -19,7 +19,7 @@ from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.drivers import Driver
 from equicon.solvers.equilibrium import Equilibrium
-from equicon.solvers.nlp import Nlp, Outcome, Request
+from equicon.solvers.nlp import Nlp, Outcome, Request, Steering
 from equicon.solvers.reduced import Reduced
 from equicon.solvers.solution import Solution, verify, worst_block
 from equicon.solvers.starts import equilibrium_near, first_equilibrium
@@ -121,7 +121,7 @@ class _Mpec:
             return watch is None or (not restoring and watch(point, worst_block(violations)[1]))
 
         # Only the null-space solve can limit a step. With any other, a box limits the whole run.
-        box = np.inf if watch is None or self.drive.hooked else nlp.radius
+        box = np.inf if watch is None or self.drive.hooked else nlp.steering.radius
         theta, unbounded = start.x[system.free], np.full(system.rows, np.inf)
         lower = np.concatenate([np.maximum(system.lower, theta - box), -unbounded])
         upper = np.concatenate([np.minimum(system.upper, theta + box), unbounded])
@@ -160,27 +160,28 @@ class _Watch:
     """Follows one stage: steers its radius and its Hessian, and says when to stop it."""
 
     def __init__(self, mpec: _Mpec, start: Point, radius: float, fast: bool) -> None:
-        self._nlp, self._settings, self._system = mpec.nlp, mpec.settings, mpec.system
+        self._settings, self._system = mpec.settings, mpec.system
         self._last, self._seen, self._adrift = start, 0, 0
         self.last_step = 0.0
-        self._nlp.radius = radius
-        squares = bool(self._system.program.residuals)
-        self._nlp.curvature = "objective" if fast and squares else "equilibrium"
+        gauss_newton = fast and bool(self._system.program.residuals)
+        self._steering = Steering(radius, "objective" if gauss_newton else "equilibrium")
+        mpec.nlp.steering = self._steering
 
     def __call__(self, point: Point, violation: float) -> bool:
-        system, nlp, settings = self._system, self._nlp, self._settings
+        system, steering, settings = self._system, self._steering, self._settings
         self._seen += 1
         if self._seen == 1:
             return True
         self.last_step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
         fast = system.objective(point) < (1 - _FAST) * system.objective(self._last)
-        nlp.curvature = "objective" if fast and nlp.curvature == "objective" else "lagrangian"
+        if not (fast and steering.curvature == "objective"):
+            steering.curvature = "lagrangian"
         # A line search that cuts a step has found the edge of the region where the model holds.
-        cut = self.last_step < 0.4 * nlp.proposed and nlp.proposed > 1e-3
+        cut = self.last_step < 0.4 * steering.proposed and steering.proposed > 1e-3
         if cut:
-            nlp.radius = max(2 * self.last_step, nlp.proposed / 10)
+            steering.radius = max(2 * self.last_step, steering.proposed / 10)
         elif violation < _CLOSE:
-            nlp.radius = max(nlp.radius, _GROWTH * self.last_step)
+            steering.radius = max(steering.radius, _GROWTH * self.last_step)
         self._adrift += cut or violation >= _CLOSE
         self._last = point
         near = violation <= settings.max_violation and self._adrift < settings.stage_iterations

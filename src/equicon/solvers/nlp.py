@@ -4,20 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from equicon.program import Array
-from equicon.program.derivatives import Derivatives, HalfHessian
+from equicon.program.derivatives import Columns, HalfHessian
 from equicon.program.graph import Point
 from equicon.program.sparse import Pattern, renumbered, shifted
+from equicon.program.tensor import Tensor
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.linear import Linearization
 
 _STRIDE = 61
 #: The relative accuracy of an iterative solve for a Newton step. The next step corrects its error.
 STEP_TOLERANCE = 1e-4
+
+
+@dataclass
+class Steering:
+    """What a stage of MPEC asks of IPOPT's next step, and what it learns of the last."""
+
+    #: The longest step in the parameters that the null-space solve may take.
+    radius: float = np.inf
+    #: Whose Hessian IPOPT gets: that of its own Lagrangian, of the objective alone (which makes
+    #: Gauss-Newton steps), or of the Lagrangian with the multipliers of the equilibrium.
+    curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
+    #: The length of the last step in the parameters, before IPOPT's line search.
+    proposed: float = 0.0
 
 
 class Nlp:
@@ -32,28 +47,22 @@ class Nlp:
         self._point, self._fingerprint = point, np.empty(0)
         #: The last point at which the Jacobian was wanted, which is IPOPT's present iterate.
         self.iterate, self.linearization = point, equilibrium.linearize(point)
-        numbers = np.full(system.size, -1)
-        numbers[self.kept] = np.arange(self.size)
+        self.steering = Steering()
+        self._numbers = np.full(system.size, -1)
+        self._numbers[self.kept] = np.arange(self.size)
         self.jacobian_pattern = Pattern(
-            (shifted(block.layout.numbers, block.rows.start), renumbered(c.numbers(), numbers))
+            (shifted(block.layout.numbers, block.rows.start), self._number(columns))
             for block, pieces in self.linearization.jacobians.items()
-            for c in pieces
+            for columns in pieces
         )
-        pairs = self._second_derivatives(point, np.ones(self.rows), 1.0)
-        self._pairs = list(pairs)
-        self.hessian_pattern = pattern = Pattern(
-            (renumbered(a.numbers(), numbers), renumbered(b.numbers(), numbers)) for a, b in pairs
-        )
+
+    @cached_property
+    def hessian_pattern(self) -> Pattern:
+        """The lower triangle. The null-space solve does without it."""
+        pattern = Pattern((self._number(a), self._number(b)) for a, b in self._pairs)
         rows, columns = pattern.rows, pattern.columns
         pattern.rows, pattern.columns = np.maximum(rows, columns), np.minimum(rows, columns)
-        self.hessian_diagonal = np.flatnonzero(rows == columns)
-        #: The longest step in the parameters that the null-space solve may take.
-        self.radius = np.inf
-        #: The length of the last such step, before IPOPT's line search.
-        self.proposed = 0.0
-        #: Whose Hessian IPOPT gets: that of its own Lagrangian, of the objective alone (which makes
-        #: Gauss-Newton steps), or of the Lagrangian with the multipliers of the equilibrium.
-        self.curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
+        return pattern
 
     def point(self, z: Array) -> Point:
         """The point with these values, reused while they stay the same."""
@@ -95,26 +104,34 @@ class Nlp:
         """Whether these entries are those of the last Jacobian that was evaluated."""
         return np.array_equal(jacobian[::_STRIDE], self._fingerprint)
 
+    def half_hessian(self, z: Array, multipliers: Array, weight: float) -> HalfHessian:
+        """The pieces that make the Lagrangian's Hessian, together with their transposes."""
+        if self.steering.curvature == "equilibrium":
+            slope = weight * self.system.gradient(self.point(z))[None]
+            multipliers = self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0]
+        elif self.steering.curvature == "objective":
+            multipliers = np.zeros(self.rows)
+        weights = self.system.lagrangian(multipliers, weight)
+        weights = {node: weight for node, weight in weights.items() if weight.array.any()}
+        return self.linearize(z).derivatives.hessian(weights)
+
     def hessian(
         self, z: Array, multipliers: Array, weight: float, out: Array | None = None
     ) -> Array:
         """The entries of the lower triangle of the Lagrangian's Hessian."""
-        point = self.point(z)
-        if self.curvature == "equilibrium":
-            slope = weight * self.system.gradient(point)[None]
-            multipliers = self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0]
-        elif self.curvature == "objective":
-            multipliers = np.zeros(self.rows)
-        pieces = self._second_derivatives(point, multipliers, weight)
-        values = self.hessian_pattern.values([pieces.get(pair) for pair in self._pairs], out)
-        # The Hessian is the pieces plus their transposes, which meet on the diagonal.
-        values[self.hessian_diagonal] *= 2
+        pieces, pattern = self.half_hessian(z, multipliers, weight), self.hessian_pattern
+        values = pattern.values([pieces.get(pair) for pair in self._pairs], out)
+        # The pieces and their transposes meet on the diagonal.
+        values[pattern.rows == pattern.columns] *= 2
         return values
 
-    def _second_derivatives(self, point: Point, multipliers: Array, weight: float) -> HalfHessian:
-        weights = self.system.lagrangian(multipliers, weight)
-        weights = {node: weight for node, weight in weights.items() if weight.array.any()}
-        return Derivatives(point, self.system.variables).hessian(weights)
+    @cached_property
+    def _pairs(self) -> list[tuple[Columns, Columns]]:
+        weights = self.system.lagrangian(np.ones(self.rows))
+        return list(self.linearization.derivatives.hessian(weights))
+
+    def _number(self, columns: Columns) -> Tensor:
+        return renumbered(columns.numbers(), self._numbers)
 
 
 @dataclass(frozen=True)
