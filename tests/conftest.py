@@ -24,7 +24,7 @@ def pytest_configure(config):
 
 def pytest_runtest_setup(item):
     if item.config.getoption("--mumps") and item.get_closest_marker("null_space"):
-        pytest.skip("it is about the null-space solve, or too large for MUMPS")
+        pytest.skip("it needs the null-space solve, or the same solver in other processes")
 
 
 @pytest.fixture(scope="session")

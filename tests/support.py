@@ -8,6 +8,7 @@ from scipy.sparse import coo_array
 
 from equicon.program import System
 from equicon.solvers import Equilibrium
+from equicon.solvers.hessian import hessian_times
 from equicon.solvers.nlp import Nlp
 
 
@@ -37,12 +38,15 @@ def assert_derivatives_match_finite_differences(program, seed=0, noise=1e-3):
         return 0.7 * nlp.gradient(z) + multipliers @ jacobian(z)
 
     lower = matrix(nlp.hessian_pattern, nlp.hessian(z, multipliers, 0.7), nlp.size)
+    half = nlp.half_hessian(z, multipliers, 0.7)
     for _ in range(2):
-        move = random.standard_normal(nlp.size) * np.clip(np.abs(z), 1e-3, 1.0)
+        moves = np.zeros((1, system.size))
+        move = moves[0, nlp.kept] = random.standard_normal(nlp.size) * np.clip(np.abs(z), 1e-3, 1.0)
         for function, exact in (
             (nlp.objective, nlp.gradient(z) @ move),
             (nlp.constraints, jacobian(z) @ move),
             (lagrangian_gradient, lower @ move + move @ lower - lower.diagonal() * move),
+            (lagrangian_gradient, hessian_times(half, moves)[0, nlp.kept]),
         ):
             slope = (function(z + 1e-6 * move) - function(z - 1e-6 * move)) / 2e-6
             np.testing.assert_allclose(exact, slope, rtol=1e-5, atol=1e-6 * np.abs(slope).max())

@@ -7,7 +7,7 @@ import sys
 import typer
 
 from equicon.cli import analyze, estimate, explain, export, files, studies
-from equicon.cli.console import BAD_INPUT, complain, tune_memory, protect_standard_output
+from equicon.cli.console import BAD_INPUT, complain, protect_standard_output, tune_memory
 from equicon.errors import EquiconError
 
 app = typer.Typer(

@@ -147,7 +147,9 @@ class _Tape:
             registers[target] = number = _NUMBERS.setdefault(step, next(_serials))
             self._steps[number] = step
         computed = {n: step for n, step in self._steps.items() if step.code in _INSTRUCTIONS}
-        uses = Counter([*self._outputs.values(), *(s for c in computed.values() for s in c.sources)])
+        uses = Counter(
+            [*self._outputs.values(), *(s for c in computed.values() for s in c.sources)]
+        )
         # What only one step reads need not be kept, and that step may write over it.
         self._passing = {n for n, c in computed.items() if uses[n] == 1 and c.code not in _COSTLY}
 

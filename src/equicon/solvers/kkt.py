@@ -49,6 +49,8 @@ _SET_FUNCTIONS = (
     "S1_S1_S3_S3_S4_S1_S1_S1_S1_S1_S1_S1_S1_S4_S1_EPFvS1_S4_S1_S1_S1_S4_S1_S4_S1_S1_S1_S1_EPFvS1_S4_E"
 )
 _FAILED = -1
+# Gauss-Newton steps do not use the multipliers, so this relative accuracy will do for them.
+_ROUGH = 1e-2
 
 
 class UnsupportedSystemError(EquilibriumError):
@@ -89,9 +91,14 @@ class NullSpaceSolver:
         if corner.any() or not nlp.is_current(jacobian):
             raise UnsupportedSystemError("IPOPT left the regular iteration")
         self._factor, self._diagonal = float(factor[0]), diagonal.copy()
-        self._linearization, nlp.steering.proposed = nlp.linearization, 0.0
-        tangents = self._linearization.tangents(STEP_TOLERANCE)
-        self._tangents, self._bent = tangents[:, nlp.kept], self._multiply(tangents)
+        nlp.steering.proposed = 0.0
+        # The step will ask for the move that restores the constraints, so that is found here too.
+        self._residuals = nlp.system.constraints(nlp.iterate)
+        particular = nlp.linearization.solve_with_tangents(self._residuals[None], STEP_TOLERANCE)
+        moves = np.vstack([particular, nlp.linearization.tangents(STEP_TOLERANCE)])
+        moves, bent = moves[:, nlp.kept], self._multiply(moves)
+        self._restoring = moves[0], bent[0]
+        self._linearization, self._tangents, self._bent = nlp.linearization, moves[1:], bent[1:]
         self._reduced = self._tangents @ self._bent.T
         if not np.isfinite(self._reduced).all():
             raise UnsupportedSystemError("the reduced Hessian is not finite")
@@ -106,8 +113,11 @@ class NullSpaceSolver:
         """Overwrite a right-hand side with its solution."""
         nlp, steering = self._nlp, self._nlp.steering
         top, bottom = vector[: nlp.size], vector[nlp.size :]
-        particular = self._linearization.solve(bottom[None], STEP_TOLERANCE)
-        remainder = top - self._multiply(particular)[0]
+        particular, bent = self._restoring
+        if not np.array_equal(bottom, self._residuals):
+            moves = self._linearization.solve(bottom[None], STEP_TOLERANCE)
+            particular, bent = moves[0, nlp.kept], self._multiply(moves)[0]
+        remainder = top - bent
         descent = self._tangents @ remainder
         if np.isfinite(steering.radius):
             # A step across a bound would be cut short for all parameters, so it stops before one.
@@ -120,8 +130,9 @@ class NullSpaceSolver:
         steering.proposed = steering.proposed or float(np.linalg.norm(along))
         slope = np.zeros((1, nlp.system.size))
         slope[0, nlp.kept] = remainder - along @ self._bent
-        bottom[:] = self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
-        top[:] = particular[0, nlp.kept] + along @ self._tangents
+        tolerance = _ROUGH if steering.curvature == "objective" else STEP_TOLERANCE
+        bottom[:] = self._linearization.solve_transposed(slope, tolerance)[0]
+        top[:] = particular + along @ self._tangents
 
     def _multiply(self, moves: Array) -> Array:
         kept = self._nlp.kept

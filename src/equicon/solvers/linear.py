@@ -160,15 +160,22 @@ class Linearization:
         """How all variables move along the equilibrium with each free parameter, one a row."""
         tolerance = self.tolerance if tolerance is None else tolerance
         if self._tangents is None or self._tangents[0] > tolerance:
-            system = self.system
-            own = np.zeros((len(system.free), system.size))
-            if not len(own):
-                return own
-            own[np.arange(len(system.free)), system.free] = 1.0
-            links = self._links(system.blocks, system.program.declared)
-            pushed = self._multiply(links, own, np.zeros((len(own), system.rows)))
-            self._tangents = tolerance, own - self.solve(pushed, tolerance)
+            self.solve_with_tangents(np.empty((0, self.system.rows)), tolerance)
+        assert self._tangents is not None
         return self._tangents[1]
+
+    def solve_with_tangents(self, rhs: Array, tolerance: float) -> Array:
+        """`solve`, which finds the `tangents` in the same sweeps for little more."""
+        system, count = self.system, len(self.system.free)
+        own = np.zeros((count, system.size))
+        own[np.arange(count), system.free] = 1.0
+        pushed = np.zeros((count, system.rows))
+        if count:
+            self._multiply(self._links(system.blocks, system.program.declared), own, pushed)
+        stacked = np.vstack([pushed, rhs])
+        moves = self.solve(stacked, tolerance) if len(stacked) else own
+        self._tangents = tolerance, own - moves[:count]
+        return moves[count:]
 
     @cached_property
     def _factors(self) -> list[Solve]:

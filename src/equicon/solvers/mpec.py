@@ -87,7 +87,9 @@ class _Mpec:
             if solved and (solution := self._checked(end)):
                 return solution
             length = float(np.linalg.norm((end.x - here.x)[system.free]))
-            trial, before = self._restored(end, here, length), system.objective(here)
+            tolerance = max(1e-10, min(_STAGE_TOLERANCE, 1e-3 * length**2))
+            trial = equilibrium_near(self.equilibrium, end.x, tolerance, here)
+            before = system.objective(here)
             gain = -np.inf if trial is None else before - system.objective(trial)
             if trial is not None and gain > -1e-7 * max(1.0, abs(before)):
                 reach = watch.last_step if self.drive.hooked else length
@@ -100,14 +102,7 @@ class _Mpec:
                 break
         ending = "ran out" if radius >= 1e-6 else "could not lower the objective further"
         self.fault = f"the stages {ending}; in the last, {self.fault}"
-        return self._failure(here)
-
-    def _restored(self, end: Point, start: Point, length: float) -> Point | None:
-        """The equilibrium at a run's last parameters."""
-        guesses = [end.x, start.x.copy()]
-        guesses[1][self.system.free] = end.x[self.system.free]
-        tolerance = max(1e-10, min(_STAGE_TOLERANCE, 1e-3 * length**2))
-        return equilibrium_near(self.equilibrium, guesses[: 1 if length > 0.1 else 2], tolerance)
+        return replace(self._failure(here), stalled=radius < 1e-6)
 
     def _run(self, phase: str, start: Point, watch: _Watch | None) -> tuple[Point, bool]:
         """One run of IPOPT, and its last point."""

@@ -6,6 +6,8 @@ starts from the first-order prediction of its answer and is only as exact as the
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from equicon.errors import EquilibriumError
@@ -13,7 +15,7 @@ from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.reduced import Reduced
-from equicon.solvers.solution import Solution, verify
+from equicon.solvers.solution import Solution, conclude
 from equicon.solvers.starts import equilibrium_near, first_equilibrium
 from equicon.solvers.trust_region import bounded_step
 
@@ -31,7 +33,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
     radius, falling_fast, iterations = 1.0, True, 0
-    stopped = "the limit on iterations was reached"
+    limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
         theta = here.point.x[system.free]
@@ -45,14 +47,13 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         level = max(1.0, abs(here.objective))
         finished = length < _SHORTEST or abs(promised) < 1e-16 * level
         if finished and accuracy <= tightest:
-            stopped = "the step became too short"
+            limit = None
             break
         iterations += 1
         wanted = max(tightest, min(_LOOSEST, 1e-3 * length**2, 1e-3 * abs(promised) / level))
-        guesses = [here.point.x + step @ here.tangents, here.point.x.copy()]
-        for guess in guesses:
-            guess[system.free] = np.clip(theta + step, system.lower, system.upper)
-        trial = equilibrium_near(equilibrium, guesses[:1] if length > 0.1 else guesses, wanted)
+        guess = here.point.x + step @ here.tangents
+        guess[system.free] = np.clip(theta + step, system.lower, system.upper)
+        trial = equilibrium_near(equilibrium, guess, wanted, here.point)
         gained = -np.inf if trial is None else here.objective - system.objective(trial)
         # A gain below the error of the inner solves cannot be measured, so it is taken on trust.
         unmeasurable = max(abs(promised), abs(gained)) < 10 * max(accuracy, 1e-11) * level
@@ -69,12 +70,12 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         if not ratio > 0.25:
             radius = length / 3
             if finished:
+                limit = None
                 break
         elif ratio > 0.7 and length > 0.9 * radius:
             radius *= 2.5
-    reduced, fault = verify(equilibrium, here.point, here if accuracy <= tightest else None)
-    status = "solved" if fault is None else f"{stopped}: {fault}"
-    return Solution(system, here.point.x, fault is None, status, iterations, 0, reduced, warnings)
+    exact = here if accuracy <= tightest else None
+    return replace(conclude(equilibrium, here.point, iterations, limit, exact), warnings=warnings)
 
 
 def _derivatives(equilibrium: Equilibrium, point: Point, accuracy: float) -> Reduced:

@@ -7,7 +7,7 @@ import numpy as np
 from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.solvers.equilibrium import Equilibrium
-from equicon.solvers.solution import Solution, verify
+from equicon.solvers.solution import Solution, conclude
 
 
 def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -32,7 +32,7 @@ def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
             monitor.record("simplex", system, point.x, value, system.violations(point))
         return value
 
-    iterations, stopped = 0, "the simplex collapsed"
+    iterations, limit = 0, None
     if len(start := x[system.free]):
         edges = np.where(start + 0.25 <= system.upper, 0.25, -0.25)
         options = {
@@ -45,7 +45,5 @@ def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
         bounds = Bounds(system.lower, system.upper)
         search = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options)
         iterations = int(search.nit)
-        stopped = stopped if search.success else "the limit on evaluations was reached"
-    reduced, fault = verify(equilibrium, best)
-    status = "solved" if fault is None else f"{stopped}: {fault}"
-    return Solution(system, best.x, fault is None, status, iterations, 0, reduced)
+        limit = None if search.success else "evaluations"
+    return conclude(equilibrium, best, iterations, limit)

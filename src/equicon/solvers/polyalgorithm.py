@@ -9,7 +9,7 @@ from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium import Equilibrium
 from equicon.solvers.reduced import Reduced
-from equicon.solvers.solution import Solution, verify
+from equicon.solvers.solution import Solution, conclude
 from equicon.solvers.sweeps import Sweeper
 from equicon.solvers.trust_region import bounded_step
 
@@ -27,7 +27,7 @@ def solve_polyalgorithm(equilibrium: Equilibrium, x: Array) -> Solution:
     system, monitor, settings = equilibrium.system, equilibrium.monitor, equilibrium.profile.paper
     here = _derivatives(equilibrium, _fixed_point(equilibrium, x))
     curvature, near, iterations = _outer_product(here), False, 0
-    stopped = "the limit on iterations was reached"
+    limit: str | None = "iterations"
     while iterations < equilibrium.profile.nfxp.max_iterations:
         point, theta = here.point, here.point.x[system.free]
         monitor.record(
@@ -39,7 +39,7 @@ def solve_polyalgorithm(equilibrium: Equilibrium, x: Array) -> Solution:
         while there is None and np.linalg.norm(step) > settings.outer_tolerance / 10:
             there, step = _trial(equilibrium, here, step), step / 2
         if there is None:
-            stopped = "the step became too short"
+            limit = None
             break
         iterations += 1
         moved, change = there.point.x[system.free] - theta, there.gradient - here.gradient
@@ -51,9 +51,7 @@ def solve_polyalgorithm(equilibrium: Equilibrium, x: Array) -> Solution:
             curvature = curvature - np.outer(bent, bent) / (moved @ bent)
             curvature += np.outer(change, change) / (moved @ change)
         here = there
-    reduced, fault = verify(equilibrium, here.point)
-    status = "solved" if fault is None else f"{stopped}: {fault}"
-    return Solution(system, here.point.x, fault is None, status, iterations, 0, reduced)
+    return conclude(equilibrium, here.point, iterations, limit)
 
 
 def _trial(equilibrium: Equilibrium, here: Reduced, step: Array) -> Reduced | None:

@@ -68,7 +68,7 @@ class PyomoDriver:
         view.model.solutions.load_from(results)
         # Other solvers stop at a looser violation than ours, which a few sweeps remove.
         equilibrium = Equilibrium(nlp.system, self._profile, self._monitor)
-        end = equilibrium_near(equilibrium, [view.read()], self._profile.nfxp.inner_tolerance)
+        end = equilibrium_near(equilibrium, view.read(), self._profile.nfxp.inner_tolerance)
         z = (view.read() if end is None else end.x)[nlp.kept]
         request.watch(nlp.point(z), False)
         return Outcome(z, True, status, 1)

@@ -82,7 +82,7 @@ class _Search:
         """Raise if the equalities depend on one another, both here and at a point close by."""
         nearby, free = point.x.copy(), self.system.free
         nearby[free] += np.random.default_rng(0).uniform(0.01, 0.02, len(free))
-        for place in (point, equilibrium_near(self.equilibrium, [nearby], 1e-8)):
+        for place in (point, equilibrium_near(self.equilibrium, nearby, 1e-8)):
             if place is None:
                 return
             equal = np.flatnonzero(self.limits.equal)

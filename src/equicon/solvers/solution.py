@@ -27,6 +27,8 @@ class Solution:
     stages: int = 0
     reduced: Reduced | None = None
     warnings: list[str] = field(default_factory=list)
+    #: Whether the search ended because its steps gained nothing, and not at a limit or an error.
+    stalled: bool = False
 
     @property
     def point(self) -> Point:
@@ -37,6 +39,21 @@ class Solution:
     def objective(self) -> float:
         """The objective, in the solver's units."""
         return self.system.objective(self.point)
+
+
+def conclude(
+    equilibrium: Equilibrium,
+    point: Point,
+    iterations: int,
+    limit: str | None,
+    reduced: Reduced | None = None,
+) -> Solution:
+    """The verified end of a nested search. `limit` names what ran out, unless its steps did."""
+    reduced, fault = verify(equilibrium, point, reduced)
+    stopped = f"the limit on {limit} was reached" if limit else "the step became too short"
+    status = "solved" if fault is None else f"{stopped}: {fault}"
+    system, converged = equilibrium.system, fault is None
+    return Solution(system, point.x, converged, status, iterations, 0, reduced, stalled=not limit)
 
 
 def worst_block(violations: dict[str, float]) -> tuple[str, float]:

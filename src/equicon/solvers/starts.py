@@ -9,6 +9,8 @@ from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium import Equilibrium
 
+_SHORT_STEP = 0.1
+
 
 def first_equilibrium(
     equilibrium: Equilibrium, x: Array, tolerance: float, warnings: list[str]
@@ -43,12 +45,19 @@ def first_equilibrium(
 
 
 def equilibrium_near(
-    equilibrium: Equilibrium, guesses: list[Array], tolerance: float
+    equilibrium: Equilibrium, guess: Array, tolerance: float, last: Point | None = None
 ) -> Point | None:
-    """The equilibrium from the first of several guesses that leads to it, or None."""
-    for guess in guesses:
+    """The equilibrium at the parameters of `guess`, or None if it is not found.
+
+    After a short step from the `last` equilibrium, that one's unknowns are a second guess.
+    """
+    guesses, free = [guess], equilibrium.system.free
+    if last is not None and np.linalg.norm((guess - last.x)[free]) <= _SHORT_STEP:
+        guesses.append(last.x.copy())
+        guesses[1][free] = guess[free]
+    for x in guesses:
         try:
-            return equilibrium.solve(guess, tolerance, 0.25)
+            return equilibrium.solve(x, tolerance, 0.25)
         except EquilibriumError:
             continue
     return None

@@ -23,8 +23,6 @@ from equicon.solvers.starts import first_equilibrium
 
 # Three trials within this distance, in the parameters' units, are as close as the kinks allow.
 _CIRCLE = 0.02
-# How the methods say that they have stopped of their own accord, short of a smooth minimum.
-_STALLED = ("the step became too short", "could not lower the objective", "the simplex collapsed")
 
 
 class _CirclingError(Exception):
@@ -101,7 +99,7 @@ def algorithm(method: str, *, kinked: bool) -> Algorithm:
             x = watched.trials[0].x
         try:
             found = METHODS[method](watched, x)
-            near = found.converged or any(ending in found.status for ending in _STALLED)
+            near = found.converged or found.stalled
         except _CirclingError:
             phases = [iterate.phase for iterate in monitor.history[recorded:]]
             stages, best = len(set(phases)), min(watched.trials, key=system.objective)
