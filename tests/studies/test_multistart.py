@@ -68,6 +68,7 @@ def test_two_step_fits_are_ranked_by_their_first_step():
     outcomes = [failure("lost"), outcome(5, 90, 2), outcome(1, 3, 4), outcome(1 + 1e-7, 3, 4)]
     assert minima(outcomes) == [[2, 3], [1]]
     assert best(outcomes) == 2
+    assert best([outcome(1, 3 - 1e-12, 4), outcome(2, 3, 2)]) == 1
 
 
 def test_starts_that_all_fail_are_no_result():

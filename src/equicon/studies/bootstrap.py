@@ -25,7 +25,7 @@ from equicon.solvers.threads import one_blas_thread
 from equicon.studies.batch import Batch
 from equicon.studies.cells import cells
 from equicon.studies.intervals import Bootstrap, summarise
-from equicon.studies.outcomes import attempt, failure
+from equicon.studies.outcomes import attempt, failure, recorded
 from equicon.studies.parcel import Record, reason
 from equicon.studies.recipe import Recipe, described
 from equicon.studies.starts import searched_parameters, started_at
@@ -105,12 +105,8 @@ def bootstrap(
         analysis: One of the model's analyses, whose every number then gets an interval too.
         options: The options of that analysis.
         seed: The seed of the samples.
-        solver: A solver profile.
-        jobs: The number of local processes; by default one for each core.
-        scheduler: The address of a Dask scheduler, to use in their place.
-        out: A folder. Each replication is saved there at once, and the same call resumes.
-        overwrite: Whether to start again in that folder.
-        progress: Whether to show progress on standard error. By default a terminal does.
+
+    The other arguments are those of `montecarlo`.
     """
     batch = Batch(jobs, scheduler, out, overwrite, progress)
     fit = fit.best if isinstance(fit, Comparison) else fit
@@ -138,7 +134,7 @@ def bootstrap(
     }
     job = replace(job, fit=replace(fit, source=recipe))
     records = batch.run("Bootstrap", job, replications, question, lambda r: not r.get("converged"))
-    outcomes = [failure(record["error"]) if "error" in record else record for record in records]
+    outcomes = [recorded(record) for record in records]
     study = summarise(fit, seed, _scheme(fit.model), outcomes, None if own is None else cells(own))
     if out is not None:
         study.save(out, overwrite=True)

@@ -17,7 +17,7 @@ from equicon.estimation.model import Model
 from equicon.solvers import METHODS, Profile, load_profile
 from equicon.solvers.profile import SolverChoice
 from equicon.studies.batch import Batch
-from equicon.studies.outcomes import Outcome, attempt, best, failure, minima
+from equicon.studies.outcomes import Outcome, attempt, best, minima, recorded
 from equicon.studies.parcel import Record
 from equicon.studies.recipe import Recipe, described
 from equicon.studies.starts import nth_start, started_at
@@ -59,9 +59,7 @@ class _Job:
 
     def outcomes(self, record: Record, method: str) -> list[Outcome]:
         """What each start led to."""
-        if "error" in record:
-            return [failure(record["error"])] * self.starts
-        return list(record["outcomes"][method])
+        return [recorded(record, "outcomes", method, at) for at in range(self.starts)]
 
 
 def montecarlo(

@@ -13,7 +13,7 @@ from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
 from equicon.solvers import Profile
 from equicon.studies.batch import Batch
-from equicon.studies.outcomes import Outcome, attempt, best, failure, minima, tally
+from equicon.studies.outcomes import Outcome, attempt, best, minima, recorded, tally
 from equicon.studies.parcel import UNSAVED, Record
 from equicon.studies.recipe import Recipe, described
 from equicon.studies.starts import nth_start, started_at
@@ -52,20 +52,16 @@ def multistart(
     at_least(starts, 1, "The number of starts")
     began, recipe = time.perf_counter(), Recipe.of(model.on_same_data())
     question = {"study": "starts", "spec": recipe.describe(), "methods": methods}
-
-    def outcome(record: Record, method: str) -> Outcome:
-        return failure(record["error"]) if "error" in record else record["outcomes"][method]
-
     records = batch.run(
         "Starts",
         _Job(recipe, methods, profile),
         starts,
         question | {"solver": described(profile)},
-        lambda record: not all(outcome(record, method)["converged"] for method in methods),
+        lambda record: not all(recorded(record, "outcomes", m)["converged"] for m in methods),
     )
     fits = {}
     for method in methods:
-        outcomes = [outcome(record, method) for record in records]
+        outcomes = [recorded(record, "outcomes", method) for record in records]
         chosen = best(outcomes)
         if not outcomes[chosen]["estimate"]:
             reasons = tally(outcome["status"] for outcome in outcomes)

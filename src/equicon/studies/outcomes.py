@@ -5,14 +5,16 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from math import inf, isclose
+from operator import getitem
 from typing import Any
 
 from equicon.data.output import plain
 from equicon.estimation.fit import Fit
 from equicon.estimation.model import Model
 from equicon.solvers import Profile
-from equicon.studies.parcel import reason
+from equicon.studies.parcel import Record, reason
 
 #: One estimation, as JSON.
 Outcome = dict[str, Any]
@@ -45,6 +47,11 @@ def failure(status: str) -> Outcome:
     numbers = dict.fromkeys(("objective", "first_step_objective", "iterations", "seconds"))
     tables: Outcome = {"estimate": {}, "std_error": {}, "warnings": []}
     return {"converged": False, "status": status} | numbers | tables
+
+
+def recorded(record: Record, *path: str | int) -> Outcome:
+    """The outcome at a path in a task's record. A task that failed as a whole has only a reason."""
+    return failure(record["error"]) if "error" in record else reduce(getitem, path, record)
 
 
 def minima(outcomes: Sequence[Outcome]) -> list[list[int]]:
@@ -80,7 +87,9 @@ def tally(texts: Iterable[str], most: int = 3) -> str:
 
 
 def _rank(outcome: Outcome) -> list[float]:
-    values = (outcome["first_step_objective"], outcome["objective"])
+    # First steps that are equal but for rounding leave it to the second.
+    first = outcome["first_step_objective"]
+    values = (first and float(f"{first:.7g}"), outcome["objective"])
     return [value for value in values if value is not None] or [inf]
 
 

@@ -23,7 +23,7 @@ _COLOURS = {"mpec": "#0072B2", "nfxp": "#D55E00", "paper": "#009E73"}
 _MOST_PANELS = 24
 
 
-def montecarlo_figures(study: MonteCarlo) -> dict[str, Figure]:
+def montecarlo_figures(study: MonteCarlo, noise: float) -> dict[str, Figure]:
     """The estimates around the truth, the coverage, and each method's reliability and cost."""
     params, estimates, runs = (
         table.reset_index().assign(**{} if "setting" in table.index.names else {"setting": ""})
@@ -33,7 +33,7 @@ def montecarlo_figures(study: MonteCarlo) -> dict[str, Figure]:
     if len(params):
         figures["estimates"] = _estimates(study, params, estimates)
     if params["coverage"].notna().any():
-        figures["coverage"] = _coverage(study, params.dropna(subset="coverage"))
+        figures["coverage"] = _coverage(params.dropna(subset="coverage"), noise)
     return figures
 
 
@@ -78,12 +78,11 @@ def _estimates(study: MonteCarlo, params: pd.DataFrame, estimates: pd.DataFrame)
     return figure
 
 
-def _coverage(study: MonteCarlo, params: pd.DataFrame) -> Figure:
+def _coverage(params: pd.DataFrame, noise: float) -> Figure:
     labels = (params["parameter"] + ", " + params["setting"]).str.removesuffix(", ")
     rows, shown = pd.factorize(labels)
     figure = Figure((8, 1.6 + 0.28 * min(len(shown), 100)), layout="constrained")
     axes, methods = figure.subplots(), list(params["method"].unique())
-    noise = 1.96 * (0.95 * 0.05 / study.replications) ** 0.5
     axes.axvspan(0.95 - noise, min(0.95 + noise, 1), color="0.9")
     axes.axvline(0.95, color="black", linestyle="--", linewidth=1)
     for place, method in enumerate(methods):

@@ -73,7 +73,12 @@ class MonteCarlo(Study):
     def figures(self) -> dict[str, Figure]:
         from equicon.studies.plots import montecarlo_figures
 
-        return montecarlo_figures(self)
+        return montecarlo_figures(self, self._noise)
+
+    @property
+    def _noise(self) -> float:
+        """How far chance alone may move a coverage of 95%."""
+        return float(_CRITICAL * (0.95 * 0.05 / self.replications) ** 0.5)
 
     def _parts(self) -> list[str | pd.DataFrame]:
         starts = f", the best of {self.starts} starts in each" * (self.starts > 1)
@@ -86,12 +91,11 @@ class MonteCarlo(Study):
                 parts += [str(label), table.droplevel("setting")]
         elif len(params):
             parts.append(params)
-        noise = _CRITICAL * (0.95 * 0.05 / self.replications) ** 0.5
         return [
             *parts,
             self.methods,
             "The estimates are those that converged. std_error is the median of the reported ones. "
-            f"Coverage is of 95% intervals, and is itself uncertain by about ±{noise:.2g}.",
+            f"Coverage is of 95% intervals, and is itself uncertain by about ±{self._noise:.2g}.",
         ]
 
 
@@ -198,10 +202,10 @@ def _doubts(outcomes: Sequence[Outcome]) -> Iterator[str]:
     count, converged = len(outcomes), [outcome for outcome in outcomes if outcome["converged"]]
     if failed := [outcome["status"] for outcome in outcomes if not outcome["converged"]]:
         yield f"{len(failed)} of {count} replications failed: {tally(failed)}."
-    for name in converged[0]["std_error"] if converged else ():
-        lacking = sum(outcome["std_error"].get(name) is None for outcome in converged)
-        if 0 < lacking < len(converged):
-            yield f"'{name}' has no standard error in {lacking}, which its coverage leaves out."
+    names = converged[0]["std_error"] if converged else ()
+    lacking = {name: sum(o["std_error"].get(name) is None for o in converged) for name in names}
+    if some := [f"'{name}' ({n})" for name, n in lacking.items() if 0 < n < len(converged)]:
+        yield f"Coverage leaves out the replications with no standard error: {', '.join(some)}."
     if warned := [outcome["warnings"] for outcome in converged if outcome["warnings"]]:
         texts = tally(text.rstrip(".") for warnings in warned for text in warnings)
         yield f"{len(warned)} of {count} replications warned: {texts}."

@@ -14,6 +14,7 @@ from equicon.data.identifiers import positions
 from equicon.data.tables import Table
 from equicon.errors import InputError, suggest
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
+from equicon.models.demand.products import ProductModel
 from equicon.program import Array
 
 # The relative change in price over which a term's slope is measured.
@@ -54,7 +55,7 @@ def terms_at(model: RandomCoefficientsModel, columns: Mapping[str, Array]) -> Te
     )
 
 
-def price_column(model: RandomCoefficientsModel) -> str:
+def price_column(model: ProductModel) -> str:
     """The column that the price term is a function of."""
     used = frozenset[str]().union(*model.price_term.uses)
     if "prices" not in used and len(used) != 1:

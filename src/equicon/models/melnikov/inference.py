@@ -145,9 +145,8 @@ def _first_period_errors(model: Melnikov, values: Mapping[str, Array], error: Ar
 def _inflation(model: Melnikov) -> float:
     """By how much fitting the effects shrinks the variance of ξ. With few products it is much."""
     rows, effects = len(model.panel.shares), model.effects
-    if model.cluster:
+    if (clusters := model.clusters) is not None:
         # Effects that lie within clusters cost them no degree of freedom.
-        clusters = model._groups(model.cluster)
         effects = [g for g in effects if len(set(zip(g, clusters, strict=True))) > g.max() + 1]
     used = sum(int(groups.max()) for groups in effects) + 1 + len(model.linear_terms.names)
     return rows / (rows - used) if rows > used else np.nan

@@ -14,6 +14,7 @@ from equicon.econometrics.linear import demeaned, dependent_columns, scaled_inve
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
 from equicon.estimation.fit import Fit, estimates_of
+from equicon.models.demand.changes import price_column
 from equicon.models.demand.labels import period_index
 from equicon.models.melnikov.adoption import hazard_of, solve_threshold
 from equicon.models.melnikov.model import Melnikov
@@ -64,7 +65,7 @@ def hedonic(fit: Fit, characteristics: str | None = None) -> Analysis:
     """A price index at constant quality, from a regression of log prices (Table 5.5)."""
     model = fit.model
     assert isinstance(model, Melnikov)
-    panel, column = model.panel, _price_column(model)
+    panel, column = model.panel, price_column(model)
     prices = panel.table.numbers(column)
     panel.table.refuse(prices <= 0, column, "is not positive", "The index needs its logarithm.")
     terms = design(panel.table, characteristics or model.linear, "characteristics")
@@ -99,10 +100,9 @@ def static_logit(fit: Fit) -> Analysis:
     terms, rows = model.linear_terms, len(model.panel.shares)
     constant = Design(("constant",), np.ones((rows, 1)), (frozenset(),))
     constant = constant.select([len(model.effects) == 1])
-    clusters = model._groups(model.cluster) if model.cluster else None
     if model.gmm.size < len(terms.names) or not terms.names:
         raise InputError("The static logit needs coefficients, and instruments for all of them.")
-    gmm = Gmm(terms + constant, model._instruments[0] + constant, model.effects[1:], clusters)
+    gmm = Gmm(terms + constant, model._instruments[0] + constant, model.effects[1:], model.clusters)
     beta, xi = gmm.regress(model.panel.logit_utility, np.eye(gmm.size))
     moves = scaled_inverse(gmm.slopes(np.empty((0, rows)))) @ gmm.contributions(xi).T
     table = fit.params.loc[list(terms.names)].set_axis(["dynamic", "dynamic_std_error"], axis=1)
@@ -112,16 +112,9 @@ def static_logit(fit: Fit) -> Analysis:
     return Analysis("Dynamic and static coefficients", table, (note,))
 
 
-def _price_column(model: Melnikov) -> str:
-    used = frozenset().union(*model.price_term.uses)
-    if len(used) != 1:
-        raise InputError("This analysis needs prices. Give 'price' as a function of one column.")
-    return next(iter(used))
-
-
 def _price_response(model: Melnikov, params: dict[str, float]) -> Array:
     """The derivative of each row's mean utility in the log of its price."""
-    table, column = model.panel.table, _price_column(model)
+    table, column = model.panel.table, price_column(model)
     utility = np.zeros(len(table))
     for sign in (1, -1):
         prices = table.numbers(column) * np.exp(sign * _STEP)

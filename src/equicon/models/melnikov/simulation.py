@@ -124,7 +124,7 @@ def resample(model: Melnikov, fit: Fit, random: np.random.Generator) -> Melnikov
     assert fit.rows is not None
     panel, values = model.panel, fit.values
     estimates = estimates_of(fit)
-    groups = model._groups(model.cluster) if model.cluster else np.arange(len(panel.shares))
+    groups = np.arange(len(panel.shares)) if model.clusters is None else model.clusters
     flipped = random.integers(2, size=groups.max() + 1)[groups]
     utility = (fit.rows["mean_utility"] - 2 * flipped * fit.rows["xi"]).to_numpy()
     codes = panel.markets.codes
