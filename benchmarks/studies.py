@@ -1,6 +1,6 @@
 """The Monte Carlo studies of docs/studies.md.
 
-    python benchmarks/studies.py OUT [NAME ...] [--jobs N] [--scheduler ADDRESS]
+    python benchmarks/studies.py OUT [NAME ...] [--replications N] [--jobs N] [--scheduler ADDRESS]
 
 Each study is saved in OUT/NAME and resumes from there. With no NAME, all are run.
 """
@@ -39,8 +39,14 @@ STUDIES: dict[str, Design] = {
     "berry-pakes-50": berry_pakes([1.5], inversion="contraction", logit_scale=50.0),
     "berry-pakes-scale": berry_pakes([0.5, 1.5], inversion="contraction"),
     "melnikov": ("printers", {"simulation": {"error_sd": ERROR_SD}}, {}),
+    "melnikov-known": (
+        "printers",
+        {"participation": 0.95, "simulation": {"error_sd": ERROR_SD}},
+        {},
+    ),
     "melnikov-precise": ("printers", {}, {}),
-    "gowrisankaran-rysman": (
+    "gowrisankaran-rysman": ("camcorders", {}, {}),
+    "gowrisankaran-rysman-small": (
         "camcorders",
         {"draws": 10, "simulation": {"periods": 30, "products": 20}},
         {},
@@ -69,12 +75,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("out", type=Path)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(STUDIES))
+    parser.add_argument("--replications", type=int, help="in place of each study's own number")
     parser.add_argument("--jobs", type=int)
     parser.add_argument("--scheduler")
     given = parser.parse_args()
     if unknown := set(given.names) - set(STUDIES):
         parser.error(f"there is no study {', '.join(unknown)}")
     where = {"jobs": given.jobs, "scheduler": given.scheduler, "progress": True}
+    if given.replications is not None:
+        where["replications"] = given.replications
     for name in given.names or STUDIES:
         spec, keys, options = STUDIES[name]
         model = equicon.from_spec(spec, **keys)

@@ -18,7 +18,7 @@ import equicon
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from references import su_judd
 
-DISCOUNTS = (0.975, 0.995, 0.9999)
+DISCOUNTS = (0.975, 0.995)
 NAMES = ["replacement_cost", "maintenance"]
 STARTS = [dict(zip(NAMES, (4.0 + at, 1.0 + at), strict=True)) for at in range(5)]
 

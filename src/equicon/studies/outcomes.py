@@ -5,9 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from functools import reduce
 from math import inf, isclose
-from operator import getitem
 from typing import Any
 
 from equicon.data.output import plain
@@ -51,7 +49,12 @@ def failure(status: str) -> Outcome:
 
 def recorded(record: Record, *path: str | int) -> Outcome:
     """The outcome at a path in a task's record. A task that failed as a whole has only a reason."""
-    return failure(record["error"]) if "error" in record else reduce(getitem, path, record)
+    if "error" in record:
+        return failure(record["error"])
+    found: Any = record
+    for key in path:
+        found = found[key]
+    return dict(found)
 
 
 def minima(outcomes: Sequence[Outcome]) -> list[list[int]]:
