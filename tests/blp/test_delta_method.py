@@ -66,3 +66,12 @@ def test_the_error_of_an_earlier_stage_is_carried_although_the_program_fixes_it(
     covariance = fit.covariance.loc[errors.index, errors.index].to_numpy()
     expected = np.sqrt(np.einsum("aq,ab,bq->q", slopes, covariance, slopes))
     np.testing.assert_allclose(table["std_error"], expected, rtol=1e-4)
+
+
+def test_a_sigma_that_ends_at_zero_costs_no_result_its_interval():
+    simulation = {"markets": 15, "products": 8, "seed": 1, "truth": {"sigma[prices]": 0.0}}
+    model = equicon.from_spec("blp", nodes=3, simulation=simulation)
+    free, held = model.estimate("nfxp"), model.replace(fixed={"sigma[prices]": 0.0}).estimate()
+    assert np.isnan(free.params["std_error"]["sigma[prices]"])
+    found, expected = (fit.analyze("elasticities").table["std_error"] for fit in (free, held))
+    np.testing.assert_allclose(found, expected, rtol=1e-4)

@@ -54,8 +54,8 @@ def delta_method(
 ) -> Uncertain:
     """The statistics at the estimates, with their standard errors.
 
-    Parameters that the user fixed, or that are at a bound, count as known. A result that moves with
-    a parameter that the data do not identify has no standard error.
+    Parameters that the user fixed or that are at a bound count as known, as does a sigma of zero. A
+    result that moves with a parameter that the data do not identify has no standard error.
 
     Args:
         fit: A converged fit.
@@ -94,7 +94,7 @@ def _steps(fit: Fit, reads: Collection[str] | None) -> dict[str, tuple[float, Ar
     if system.names:
         point = system.point(x)
         reduced = Reduced(Equilibrium(system).linearize(point), point, 1e-8)
-        for at in np.flatnonzero(~reduced.at_bound):
+        for at in np.flatnonzero(~(reduced.at_bound | _vanished(fit, reduced))):
             steps[system.names[at]] = _STEP * system.units[at], _STEP * reduced.tangents[at]
     declared = {parameter.name for parameter in system.parameters}
     for place, parameter in enumerate(system.parameters):
@@ -110,3 +110,14 @@ def _steps(fit: Fit, reads: Collection[str] | None) -> dict[str, tuple[float, Ar
         if wanted and name not in declared and not fit.model.settings.restricts(name):
             steps[name] = _STEP * (error if error > 0 else 1.0), 0.0
     return steps
+
+
+def _vanished(fit: Fit, reduced: Reduced) -> Array:
+    """Which searched parameters are sigmas at a minimum at zero.
+
+    Such a one has no standard error, and those of the others take it as known.
+    """
+    system = reduced.system
+    lacking = fit.params["std_error"][system.names].isna().to_numpy()
+    zero = lacking & (np.abs(reduced.point.x[system.free]) < 1e-4)
+    return np.asarray(zero.any() and zero & (np.diag(reduced.hessian) > 1e4 * reduced.flat_below))
