@@ -23,6 +23,7 @@ from equicon.models.berry_pakes.logit import Logit
 from equicon.models.berry_pakes.market import Market
 from equicon.models.berry_pakes.newton import Inverted, newton
 from equicon.models.demand.changes import position
+from equicon.models.demand.labels import product_names
 from equicon.program import Array
 
 if TYPE_CHECKING:
@@ -291,7 +292,4 @@ def _market(model: BerryPakes, label: Label | None) -> int:
 
 
 def _names(model: BerryPakes, market: Market) -> list[Any]:
-    """Each product's id or, where there are none, its row's label."""
-    table = model.panel.table
-    names = table.column("product_ids") if table.has("product_ids") else table.frame.index
-    return list(names.to_numpy()[market.rows].tolist())
+    return list(product_names(model.panel)[market.rows].tolist())

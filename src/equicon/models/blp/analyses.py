@@ -15,6 +15,7 @@ from equicon.estimation.delta import INTERVAL_NOTE, Uncertain, delta_method
 from equicon.estimation.fit import Fit
 from equicon.models.blp.demand import Demand, Markets
 from equicon.models.demand.changes import label_text, position, rows_with
+from equicon.models.demand.labels import product_names
 from equicon.models.demand.rivers_vuong import rivers_vuong
 from equicon.program import Array
 
@@ -65,7 +66,7 @@ def diversion(fit: Fit, *, market: Any = None) -> Analysis:
         title = f"Diversion ratios in market {label_text(market)}"
         return Analysis(title, table, (note, INTERVAL_NOTE), summary=found.summary())
     rival, ratio = np.full(len(rows), None), np.full(len(rows), np.nan)
-    names = _product_names(markets)
+    names = product_names(markets.panel)
     for own in (own for own in markets.rows if len(own) > 1):
         matrix = ratios(own)
         rival[own], ratio[own] = names[own][np.nanargmax(matrix, axis=1)], np.nanmax(matrix, axis=1)
@@ -179,15 +180,8 @@ def _rows_of(markets: Markets, market: Any) -> Array:
     return markets.rows[position(markets.panel.markets.labels, market, "market")]
 
 
-def _product_names(markets: Markets) -> Array:
-    table = markets.panel.table
-    return np.asarray(
-        table.column("product_ids") if table.has("product_ids") else table.frame.index
-    )
-
-
 def _square(markets: Markets, rows: Array, matrix: Array) -> pd.DataFrame:
-    names = _product_names(markets)[rows]
+    names = product_names(markets.panel)[rows]
     return pd.DataFrame(matrix, pd.Index(names, name="product"), list(map(label_text, names)))
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from equicon.econometrics.gmm import chi_squared_tail
 from equicon.estimation.run import Estimate
 from equicon.models.demand.inference import Sensitivity
 from equicon.program import Array
@@ -53,12 +54,10 @@ def with_markup_error(model: Carranza, estimate: Estimate) -> Estimate:
 
 def chi_square_test(kind: str, gap: Array, covariance: Array) -> str:
     """The test that some estimates' distances from their hypothesised values are all zero."""
-    from scipy.special import chdtrc
-
     if not np.isfinite(covariance).all():
         return "The data do not identify these parameters, so there is no test."
     statistic = float(gap @ np.linalg.solve(covariance, gap))
     return (
         f"The {kind} statistic is {statistic:.4g} with {len(gap)} degrees of freedom, and its "
-        f"p-value is {chdtrc(len(gap), statistic):.3g}."
+        f"p-value is {chi_squared_tail(statistic, len(gap)):.3g}."
     )

@@ -29,11 +29,11 @@ from equicon.models.carranza.simulation import simulate
 from equicon.models.carranza.stage import supply_program
 from equicon.models.carranza.supply import line_names, with_supply
 from equicon.models.demand.heterogeneous import RandomCoefficientsModel
-from equicon.models.demand.products import Equations, ProductModel
+from equicon.models.demand.products import Equations
 from equicon.models.demand.resampling import has_other_markets
 from equicon.models.demand.reweighting import reweighted
-from equicon.program import Array, Parameter, System
-from equicon.solvers import Solution
+from equicon.models.demand.tastes import Taste
+from equicon.program import Array, Parameter
 
 _HELD = {
     "I": {"pi1": 0.0, "pi3": 0.0},
@@ -252,32 +252,10 @@ class Carranza(RandomCoefficientsModel):
             estimate = with_markup_error(self, estimate)
         return estimate if self.quality is None else with_supply(self, run, estimate)
 
-    def _solve_step(
-        self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
-    ) -> Solution:
-        """Solve, and if the first sigma is negative, again from the mirror image of ε.
-
-        π1 and π3 multiply the same ε, so they change sign with it.
-        """
-        tied = [p for p in self.reservation_parameters[::2] if not p.fixed or p.start]
-        if not tied:
-            return super()._solve_step(run, system, values, task)
-        solution = ProductModel._solve_step(self, run, system, values, task)
-        found = Estimate.of(solution).params
-        mirrored: dict[str, Array] = {}
-        for taste in self.tastes:
-            group = [taste.parameter, *(tied if taste.trait == self.taste_term else [])]
-            if (
-                taste.trait < self.dimensions
-                and found[taste.parameter.name] < 0
-                and all(not p.fixed and p.lower <= -found[p.name] <= p.upper for p in group)
-                and (self._has_own_draws or self.population.is_symmetric(taste.trait))
-            ):
-                mirrored |= {p.name: np.array(-found[p.name]) for p in group}
-        if not solution.converged or not mirrored:
-            return solution
-        again = run.solve(system, system.unpack(solution.x) | mirrored, task)
-        return again if again.converged else solution
+    def _mirrored_with(self, taste: Taste) -> list[Parameter]:
+        """π1 and π3 multiply ε, unless they are held at zero."""
+        tied = self.reservation_parameters[::2] if taste.trait == self.taste_term else []
+        return [parameter for parameter in tied if not parameter.fixed or parameter.start]
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         return simulate(self, simulation)

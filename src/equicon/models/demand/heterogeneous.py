@@ -17,7 +17,7 @@ from equicon.data.settings import at_least
 from equicon.data.tables import Ids, Source
 from equicon.econometrics.integration import gauss_hermite, halton, importance_sample
 from equicon.errors import EquilibriumError, InputError
-from equicon.estimation.run import Run
+from equicon.estimation.run import Estimate, Run
 from equicon.models.demand.products import ProductModel, typical
 from equicon.models.demand.tastes import Taste
 from equicon.program import Array, Parameter, System
@@ -149,14 +149,15 @@ class RandomCoefficientsModel(ProductModel):
         image is tried if the search crossed zero by a good way, and the lower one is kept.
         """
         solution = super()._solve_step(run, system, values, task)
-        found = {p.name: float(solution.x[at] * p.unit) for at, p in enumerate(system.parameters)}
-        mirrored, rivals = {}, False
+        found, mirrored, rivals = Estimate.of(solution).params, {}, False
         for taste in self.tastes:
-            p, value = taste.parameter, found[taste.parameter.name]
-            if taste.trait < self.dimensions and not p.fixed and 0 < -value <= p.upper:
+            sigma, group = taste.parameter, [taste.parameter, *self._mirrored_with(taste)]
+            is_negative = taste.trait < self.dimensions and found[sigma.name] < 0
+            if is_negative and all(_may_be(p, -found[p.name]) for p in group):
                 arbitrary = self._has_own_draws or self.population.is_symmetric(taste.trait)
-                if arbitrary or (p.start >= 0 and -value > p.scale):
-                    mirrored[p.name], rivals = np.array(-value), rivals or not arbitrary
+                if arbitrary or (sigma.start >= 0 and -found[sigma.name] > sigma.scale):
+                    mirrored |= {p.name: np.array(-found[p.name]) for p in group}
+                    rivals = rivals or not arbitrary
         if not solution.converged or not mirrored:
             return solution
         image = {name: np.array(value) for name, value in found.items()} | mirrored
@@ -164,6 +165,10 @@ class RandomCoefficientsModel(ProductModel):
         if not again.converged or (rivals and again.objective >= solution.objective):
             return solution
         return again
+
+    def _mirrored_with(self, taste: Taste) -> list[Parameter]:
+        """The other parameters that multiply a sigma's nodes, and so change sign with it."""
+        return []
 
     def _check_size(self) -> None:
         """Refuse too many consumers before their nodes are made."""
@@ -197,6 +202,10 @@ class RandomCoefficientsModel(ProductModel):
 def agents_table(weights: Array, nodes: Array) -> pd.DataFrame:
     """Weights and nodes as a table of agents."""
     return pd.DataFrame({"weights": weights} | {f"nodes{k}": v for k, v in enumerate(nodes.T)})
+
+
+def _may_be(parameter: Parameter, value: float) -> bool:
+    return not parameter.fixed and parameter.lower <= value <= parameter.upper
 
 
 def _by_market(agents: Agents, regions: Ids) -> Agents:
