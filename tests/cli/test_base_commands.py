@@ -17,6 +17,7 @@ from equicon.specs import MODELS
 
 SMALL = ("blp", "--set", "simulation.markets=12", "--set", "simulation.products=6")
 SMALL += ("--set", "nodes=3")
+SAVED = Path(__file__).parent / "format_1" / "blp"
 RUN = ("--out", "run", "--no-report")
 
 
@@ -170,7 +171,10 @@ def test_output_never_replaces_the_input_or_an_earlier_run_unless_asked(run):
     [
         ("model.toml", ("estimate", "model.toml", "--out", ".")),
         ("data.json", ("compare", "model.toml", "--out", ".")),
-        ("surplus.csv", ("analyze", Path(__file__).parent / "format_1", "surplus", "--out", ".")),
+        (
+            "surplus.csv",
+            ("analyze", SAVED, "surplus", "--out", "."),
+        ),
         ("params.csv", ("montecarlo", "model.toml", "--out", ".")),
         ("products.csv", ("simulate", "model.toml", "--out", ".")),
         ("spec.toml", ("init", "blp", ".")),

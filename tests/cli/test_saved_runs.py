@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 
 import equicon
+from equicon.specs import MODELS
 
-#: Saved in format 1, from simulated data. It must open for ever, so it is never written again.
-FORMAT_1 = Path(__file__).parent / "format_1"
+#: Saved in format 1, from simulated data. They must open for ever, so they are never written again.
+RUNS = Path(__file__).parent / "format_1"
+FORMAT_1 = RUNS / "blp"
 
 
 @pytest.fixture(scope="module")
@@ -67,14 +69,22 @@ def test_a_run_needs_neither_its_files_nor_its_place(run):
     assert equicon.load("moved").details["dropped_rows"] == {"products": 1}
 
 
-def test_a_run_of_format_1_keeps_opening():
-    old = equicon.load(FORMAT_1)
-    assert old.converged
-    assert old.to_dict() == json.loads((FORMAT_1 / "result.json").read_text())
+@pytest.mark.parametrize("name", [spec for _, spec in MODELS.values()])
+def test_a_run_of_format_1_keeps_opening_and_gives_the_same_analysis(name):
+    run = equicon.load(RUNS / name)
+    assert {"format": 1} | run.to_dict() == json.loads((RUNS / name / "result.json").read_text())
+    old = getattr(run, "best", run)
     system, x = old.solved
     assert max(system.violations(system.point(x)).values()) < 1e-8
+    then = json.loads((RUNS / "analyses.json").read_text())[name]
+    table = old.analyze(then["analysis"], **then["options"]).table
+    for column, values in then["first_rows"].items():
+        np.testing.assert_allclose(table[column].iloc[: len(values)], values, 1e-5, 1e-11)
+
+
+def test_a_run_of_format_1_can_be_estimated_again():
+    old = equicon.load(FORMAT_1)
     pd.testing.assert_frame_equal(old.model.estimate().params, old.params, rtol=1e-5)
-    assert len(old.analyze("elasticities").table)
 
 
 def test_a_later_format_and_another_folder_are_refused(copy):
