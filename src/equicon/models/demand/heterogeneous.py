@@ -149,7 +149,8 @@ class RandomCoefficientsModel(ProductModel):
         image is tried if the search crossed zero by a good way, and the lower one is kept.
         """
         solution = super()._solve_step(run, system, values, task)
-        found, mirrored, rivals = Estimate.of(solution).params, {}, False
+        found, rivals = Estimate.of(solution).params, False
+        mirrored: dict[str, Array] = {}
         for taste in self.tastes:
             sigma, group = taste.parameter, [taste.parameter, *self._mirrored_with(taste)]
             is_negative = taste.trait < self.dimensions and found[sigma.name] < 0
