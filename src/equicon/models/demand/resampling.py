@@ -16,6 +16,7 @@ import pandas as pd
 from equicon.data.identifiers import positions
 from equicon.errors import InputError
 from equicon.estimation.fit import Fit, estimates_of
+from equicon.estimation.origin import SOURCE_KEY
 from equicon.models.demand.simulation import true_shares
 
 if TYPE_CHECKING:
@@ -67,7 +68,8 @@ def _markets(model: ProductModel) -> Array:
 
 def _independent_units(model: ProductModel) -> Array | None:
     """Each row's market, or its cluster of markets; None if these cannot be drawn."""
-    formulas = [text for key, text in model.keys().items() if key not in ("absorb", "cluster")]
+    others = ("absorb", "cluster", SOURCE_KEY)
+    formulas = [text for key, text in model.keys().items() if key not in others]
     if any(isinstance(text, str) and re.search(r"\bmarket_ids\b", text) for text in formulas):
         # The copies of a market need new ids, which would change that term.
         return None

@@ -19,7 +19,7 @@ from equicon.models.demand.products import ProductModel
 from equicon.program import Array
 
 _NOTES = (
-    "The objectives are those of the first GMM step, with ξ in lifetime utility.",
+    "The objectives are those of the first GMM step. A durable good's ξ is in lifetime utility.",
     "If both runs fit equally well the statistic is standard normal. Below zero, this one fits "
     "better. The test assumes that neither fits exactly: it is not for nested models that hold.",
 )
