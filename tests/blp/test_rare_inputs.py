@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import equicon
+from equicon.models.demand.resampling import scheme
 
 AGENTS = pd.DataFrame({"weights": [0.2, 0.8], "nodes0": [-2.0, 0.5]})
 
@@ -52,3 +53,22 @@ def test_of_two_minima_the_better_is_that_of_the_first_step(first, best):
     assert (
         f"{best.upper()}'s has the lower {'first-step ' * (first != 20)}objective" in found.verdict
     )
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp", "paper"])
+def test_a_sigma_that_ends_at_zero_gives_the_errors_and_the_test_of_one_held_there(method):
+    simulation = {"markets": 15, "products": 8, "seed": 3, "truth": {"sigma[prices]": 0.0}}
+    model = equicon.from_spec("blp", nodes=3, simulation=simulation)
+    fit, held = model.estimate(method), model.replace(fixed={"sigma[prices]": 0.0}).estimate()
+    np.testing.assert_allclose(fit.params, held.params, rtol=1e-4, atol=1e-5)
+    assert fit.details["hansen_j"] == pytest.approx(held.details["hansen_j"], rel=1e-4)
+    assert fit.details["hansen_j"]["statistic"] == pytest.approx(fit.objective)
+
+
+class Mine(equicon.BLP):
+    """Its file, which travels with it, holds the word market_ids."""
+
+
+def test_a_class_of_the_user_is_resampled_as_its_base_is():
+    base = static(12, agents=AGENTS)
+    assert scheme(Mine(**base.tables, random="0 + x1")) == scheme(base)

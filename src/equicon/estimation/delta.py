@@ -119,5 +119,5 @@ def _vanished(fit: Fit, reduced: Reduced) -> Array:
     """
     system = reduced.system
     lacking = fit.params["std_error"][system.names].isna().to_numpy()
-    zero = lacking & (np.abs(reduced.point.x[system.free]) < 1e-4)
+    zero = lacking & (np.abs(reduced.point.x[system.free]) < 1e-3)
     return np.asarray(zero.any() and zero & (np.diag(reduced.hessian) > 1e4 * reduced.flat_below))

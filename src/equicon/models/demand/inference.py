@@ -37,8 +37,20 @@ class Sensitivity:
         self._tangents = (reduced.tangents / system.units[:, None])[interior]
         self._units = np.r_[np.full(len(gmm.names), np.inf), system.units[interior]]
         self._extra = gmm.extra_moments(system.program)
-        #: The derivatives of the moments of ξ in the parameters.
-        self.slopes = gmm.slopes(self._along(system.program.outputs["outcome"]))
+        own = gmm.slopes(self._along(system.program.outputs["outcome"]))
+        linear = np.zeros(len(gmm.names))
+        further = (m.root_weight * np.r_[linear, self._along(m.value)] for m in self._extra)
+        self._weighted = np.vstack([weights @ own, *further])
+        # At a sigma of zero the objective is curved, but to first order the sigma does no more than
+        # its mean coefficient. It has no standard error, and must not cost the mean its own.
+        means, searched = np.split(self._weighted, [len(linear)], axis=1)
+        apart = np.linalg.norm(searched - means @ scaled_inverse(means) @ searched, axis=0)
+        curvature = np.diag(reduced.hessian)[interior]
+        vanished = (apart * system.units[interior]) ** 2 < 1e-6 * curvature
+        vanished = np.r_[linear != 0, vanished & (curvature > 1e4 * reduced.flat_below)]
+        self._weighted[:, vanished] = 0.0
+        #: The derivatives of the moments of ξ in the parameters, without such a sigma.
+        self.slopes = own[:, ~vanished]
 
     def shift(self, change: Array) -> pd.Series[float]:
         """The first-order change in the estimates if the outcome of each row changes so."""
@@ -57,17 +69,8 @@ class Sensitivity:
 
     @cached_property
     def _inverse(self) -> Array:
-        linear = np.zeros(len(self._gmm.names))
-        further = (m.root_weight * np.r_[linear, self._along(m.value)] for m in self._extra)
-        slopes, reduced = np.vstack([self._weights @ self.slopes, *further]), self._solution.reduced
-        assert reduced is not None
-        # At a sigma of zero the objective is curved, but to first order the sigma does no more than
-        # its mean coefficient. It has no standard error, and must not cost the mean its own.
-        means, searched = np.split(slopes, [len(linear)], axis=1)
-        own = np.linalg.norm(searched - means @ scaled_inverse(means) @ searched, axis=0)
-        curved = np.diag(reduced.hessian)[~reduced.at_bound] > 1e4 * reduced.flat_below
-        searched[:, curved & (own * self._units[len(linear) :] < 1e-6)] = 0.0
-        return restricted_influence(slopes, self._units, reduced)
+        assert self._solution.reduced is not None
+        return restricted_influence(self._weighted, self._units, self._solution.reduced)
 
     def _along(self, expression: Expression) -> Array:
         return self._solution.system.differentiate(expression, self._solution.x, self._tangents)
