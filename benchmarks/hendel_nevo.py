@@ -1,9 +1,9 @@
 """Hendel-Nevo at the paper's size, on purchases drawn by the tests' brute-force solver.
 
-    python benchmarks/hendel_nevo.py [--methods mpec nfxp paper] [--seed N] [--panel FILE]
+    python benchmarks/hendel_nevo.py [--methods mpec nfxp paper] [--seed N] [--panel FILE] [--brief]
 
-Prints each method's time and the peak memory, the estimates beside the truth, what finer
-approximations do to them, and the static logit's biases.
+Prints each method's time and the peak memory, the estimates beside the truth, the panel's sales
+and inventories, the static logit's biases, and what finer approximations do to the estimates.
 """
 
 import argparse
@@ -17,6 +17,7 @@ import pandas as pd
 
 import equicon
 from equicon.models.hendel_nevo.inference import newton_shift, third_step_covariance
+from equicon.models.hendel_nevo.responses import Responses
 from equicon.solvers import Equilibrium, Reduced
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
@@ -46,26 +47,52 @@ def paper_size(seed, panel_file):
     return model.on_same_data(panel=panel), pd.Series(model.truth)
 
 
+def describe_panel(model):
+    """The facts of the paper's Table 3. A sale is a price at least 5% below the usual one."""
+    shelf = model.tables["products"].frame
+    usual = shelf.groupby(["store_ids", "product_ids"])["prices"].transform("median")
+    discount = 1 - shelf["prices"] / usual
+    shelf = shelf.assign(sale=discount >= 0.05, discount=discount.where(discount >= 0.05))
+    bought = model.tables["panel"].frame.merge(shelf)
+    facts = shelf.groupby("sizes")[["sale", "discount"]].mean()
+    facts["share of volume"] = bought.groupby("sizes")["sizes"].sum() / bought["sizes"].sum()
+    print(facts.round(3).to_string())
+    print(f"volume sold on sale {np.average(bought['sale'], weights=bought['sizes']):.3f}")
+
+
+def static_biases(fit):
+    """Static logits with the effects of two columns of Table 4, over one set of elasticities."""
+    responses = Responses(fit.model, fit.values)
+    long_run = responses.means(responses.long_run)
+    ratios = {"short run": responses.means(responses.short_run) / long_run}
+    for effects in ("brand:size", "brand:household:volume"):
+        static = Responses(fit.model.on_same_data(effects=effects), fit.values)
+        ratios[effects] = responses.means(static.static) / long_run
+        print(f"static 'prices' with {effects}: {static.static_logit[0].coefficients[0]:.3f}")
+    print("Over the long-run elasticities:", pd.DataFrame(ratios).round(3).to_string(), sep="\n")
+
+
 def describe(fit, truth):
     params = fit.params.assign(truth=truth)
     params["z"] = (params["estimate"] - truth) / params["std_error"]
     system, x = fit.solved
     point = system.point(x)
-    own = third_step_covariance(Reduced(Equilibrium(system).linearize(point), point))
+    model, reduced = fit.model, Reduced(Equilibrium(system).linearize(point), point)
+    theta = model.theta(fit.values)
+    own = third_step_covariance(model, theta, fit.values["value"], reduced)
     params["correction"] = params["std_error"] / pd.Series(np.sqrt(np.diag(own)), own.index)
     print(params.round(3).to_string(), fit.details, *fit.warnings, sep="\n")
     z = params["z"].abs()
     print(f"largest |z| {z.max():.2f}; {(z > 1.96).sum()} of {len(z)} beyond 1.96")
     print(f"root mean square z {np.sqrt((z**2).mean()):.2f}")
 
-    for what in ("static-bias", "margins"):
-        print(fit.analyze(what).tables[-1].round(3).to_string())
-    print(fit.analyze("static-bias").notes[1])
+    describe_panel(model)
+    print(fit.analyze("inventory").table[["inventory median", "consumption mean"]].round(1))
+    static_biases(fit)
 
     print("One Newton step under a finer approximation, in standard errors:")
     for changes in FINER:
-        finer = fit.model.on_same_data(**changes)
-        shift = newton_shift(finer, finer.dynamics, finer.theta(fit.values), own)
+        shift = newton_shift(model, model.on_same_data(**changes).dynamics, theta, own)
         shift = (shift / params["std_error"]).abs().dropna()
         print(f"  {changes}: mean {shift.mean():.3f}, largest {shift.max():.3f} ({shift.idxmax()})")
 
@@ -75,6 +102,7 @@ def main():
     parser.add_argument("--methods", nargs="+", default=["mpec", "nfxp", "paper"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--panel", type=Path, help="keep the purchases here, or reuse them")
+    parser.add_argument("--brief", action="store_true", help="print only times and agreement")
     options = parser.parse_args()
     model, truth = paper_size(options.seed, options.panel)
     fits = []
@@ -88,7 +116,7 @@ def main():
             f"{time.perf_counter() - began:.0f} s ({time.process_time() - busy:.0f} s of CPU), "
             f"peak so far {peak:.2f} GB, {gap:.0e} from {fits[0].method}"
         )
-        if len(fits) == 1 and fit.converged:
+        if len(fits) == 1 and fit.converged and not options.brief:
             describe(fit, truth)
 
 

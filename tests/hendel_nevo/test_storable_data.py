@@ -42,6 +42,29 @@ def test_row_order_labels_and_units_do_not_matter(tiny, panel, products):
     assert not other.warnings
 
 
+def test_ties_within_a_week_do_not_depend_on_the_names_of_ids(tiny, panel, products):
+    rivals = {"A 32": "B 32", "B 32": "A 32", "A 64": "B 64", "B 64": "A 64"}
+    again = panel.iloc[::3].assign(product_ids=panel["product_ids"].map(rivals))
+    elsewhere = panel.iloc[1::3].assign(
+        store_ids=(panel["store_ids"] + panel["period_ids"]) % 9 + 1
+    )
+    panel = pd.concat([panel, again, elsewhere])
+
+    def renamed(frame):
+        names = frame["product_ids"].map(rivals)
+        return frame.assign(product_ids=names, store_ids=10 - frame["store_ids"]).iloc[::-1]
+
+    model = tiny.on_same_data(panel=panel)
+    other = tiny.on_same_data(panel=renamed(panel), products=renamed(products))
+    assert said(model, "several packs") and said(model, "further store")
+    assert objective(other) == pytest.approx(objective(model), rel=1e-10)
+
+
+def test_ids_match_across_tables_as_a_spreadsheet_disguises_them(tiny, panel):
+    disguised = {column: '="' + panel[column].astype(str) + '"' for column in panel.columns[:3]}
+    assert objective(tiny.on_same_data(panel=panel.assign(**disguised))) == objective(tiny)
+
+
 def test_several_packs_are_one_choice_and_all_reach_the_inventory(tiny, panel):
     line = panel[panel["product_ids"] == "A 64"].head(1)
     more = line.assign(product_ids="B 32", quantities=2)

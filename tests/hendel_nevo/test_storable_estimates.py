@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from support import assert_recovers_truth
 
 import equicon
+from equicon.models.hendel_nevo.inference import newton_shift
 from equicon.models.hendel_nevo.responses import Responses
 from equicon.program import System
 from equicon.solvers import optimize
@@ -46,6 +47,35 @@ def test_covariance_with_the_first_step_is_how_the_estimates_follow_it(fit):
     slopes = (moved - fit.params["estimate"][moved.index]) / 1e-3
     implied = fit.covariance["prices"][moved.index] / fit.covariance.loc["prices", "prices"]
     np.testing.assert_allclose(implied, slopes, rtol=0.02, atol=0.01)
+
+
+def test_a_cost_of_storage_at_its_bound_still_counts_as_estimated(fit):
+    name, (estimate, error) = "storage_squared[1]", fit.params.loc["storage_squared[1]"]
+    start = fit.params["estimate"][fit.model.dynamic_names[0]].to_dict() | {name: estimate + error}
+    model = fit.model.on_same_data(start=start, bounds={name: [estimate + 0.2 * error, np.inf]})
+    bounded = model.estimate("nfxp")
+    assert any("count it as estimated" in warning for warning in bounded.warnings)
+    np.testing.assert_allclose(bounded.params["std_error"], fit.params["std_error"], rtol=0.25)
+    # The likelihood rises across the bound, but the check on the approximation must stay within it.
+    own = bounded.covariance.loc[list(start), list(start)]
+    shift = newton_shift(model, model.dynamics, model.theta(bounded.values), own)
+    assert shift.abs().max() < 1e-5
+
+
+def test_costs_that_rule_out_stockpiling_are_pointed_out(tiny):
+    fixed = {name: tiny.truth[name] for own in tiny.dynamic_names for name in own}
+    warnings = tiny.on_same_data(fixed=fixed | {"storage[2]": 50.0}).estimate("nfxp").warnings
+    (warning,) = (warning for warning in warnings if "no stockpiling" in warning)
+    assert "'storage[2]'" in warning
+
+
+def test_static_logit_is_the_first_step_over_all_sizes_and_no_purchase(tiny):
+    """At a logit's maximum, each term's expected total is its observed one."""
+    model = tiny.on_same_data(effects="brand:volume", burn_in=0)
+    responses, scanner = Responses(model, tiny.truth), model.scanner
+    terms, bought = model.brands.terms(), scanner.bought[scanner.bought >= 0]
+    np.testing.assert_allclose(responses.static_purchases @ terms, terms[bought].sum(axis=0))
+    assert len(responses.static_logit[0].coefficients) == len(model.brands.logit.coefficients)
 
 
 def test_first_step_is_a_plain_conditional_logit():

@@ -17,8 +17,8 @@ SMALL = {
     },
     "hendel-nevo": {
         "simulation": {"households": 30, "periods": 50, "types": 1},
-        # So few households leave it open, and the likelihood then has several maxima.
-        "fixed": {"consumption[1]": 2.5},
+        # So few households leave these open, and the likelihood then has several maxima.
+        "fixed": {"consumption[1]": 2.5, "storage_squared[1]": 0.24},
         "inventory_steps": 8,
         "price_degree": 1,
         "shock_nodes": 3,

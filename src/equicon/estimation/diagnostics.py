@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -32,7 +32,7 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
         if np.isfinite(hessian := reduced.hessian / np.outer(system.units, system.units)).all():
             eigenvalues = np.linalg.eigvalsh(hessian).tolist()
         if solution.converged:
-            warnings += _doubts(reduced, run.start)
+            warnings += _doubts(reduced, run.start, () if covariance is None else covariance.index)
     if covariance is not None and (
         lost := covariance.index[np.isnan(np.diag(covariance))].tolist()
     ):
@@ -80,14 +80,22 @@ def make_fit(model: Model, run: Run, estimate: Estimate) -> Fit:
     )
 
 
-def _doubts(reduced: Reduced, start: Mapping[str, float]) -> Iterator[str]:
+def _doubts(
+    reduced: Reduced, start: Mapping[str, float], uncertain: Container[str]
+) -> Iterator[str]:
     system = reduced.system
     names = np.array(system.names, object)
     for name in names[reduced.at_bound]:
-        yield (
-            f"'{name}' is at a bound, so it has no standard error and the others take it as "
-            "known. Widen the bound if it is not meant to bind."
-        )
+        if name in uncertain:
+            yield (
+                f"'{name}' is at a bound. The standard errors count it as estimated, so they are "
+                "too large if its true value is on that bound. If you know that it is, fix it."
+            )
+        else:
+            yield (
+                f"'{name}' is at a bound, so it has no standard error and the others take it as "
+                "known. Widen the bound if it is not meant to bind."
+            )
     values, vectors = reduced.spectrum
     for value, vector in zip(values, vectors.T, strict=True):
         involved = _listed(names[~reduced.blocked][np.abs(vector) > 0.3 * np.abs(vector).max()])

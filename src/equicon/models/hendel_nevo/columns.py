@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from equicon.data.identifiers import label_of
 from equicon.data.numerals import is_missing
 from equicon.data.tables import Table
 from equicon.data.tidying import Notation
@@ -31,21 +32,20 @@ class Calendar:
         """Each row's period and store. With no column of stores, all are at the same one."""
         periods, _ = table.periods("period_ids")
         times = np.array([self._times[label] for label in periods.labels])
-        store = spelled(table.column("store_ids")) if table.has("store_ids") else ""
+        store = spelled(labels_in(table, "store_ids")) if table.has("store_ids") else ""
         return pd.DataFrame({"period": times[periods.codes], "store": store})
 
 
-def spelled(values: pd.Series[Any]) -> pd.Series[Any]:
+def spelled(values: pd.Series[Any] | Array) -> pd.Series[Any]:
     """Identifiers as text, so that 7, 7.0 and "7" match across tables. Gaps stay gaps."""
     codes, labels = pd.factorize(values)
-    whole = [int(v) if isinstance(v, float) and v.is_integer() else v for v in labels.tolist()]
-    text = np.array([*(str(label).strip() for label in whole), None], object)
+    text = np.array([*(str(label_of(label)) for label in labels), None], object)
     return pd.Series(text[codes], dtype=object)
 
 
-def households(table: Table) -> Array:
-    """Each row's household."""
-    codes, labels = table.ids("household_ids")
+def labels_in(table: Table, column: str) -> Array:
+    """Each row's id."""
+    codes, labels = table.ids(column)
     return np.asarray(pd.Series(labels).to_numpy()[codes])
 
 

@@ -21,7 +21,7 @@ from equicon.solvers.factors import singular
 T = TypeVar("T")
 _STEP = 2e-7
 # A type that has moved by less than this keeps its second derivatives while the others converge.
-_UNMOVED = 1e-6
+_UNMOVED = 2e-5
 # Below this violation, the move that restores the Bellman equation is too short to matter.
 _SOLVED = 1e-7
 

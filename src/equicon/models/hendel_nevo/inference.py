@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.models.hendel_nevo.dynamics import Dynamics
+from equicon.models.hendel_nevo.week import SIZE_EFFECTS
 from equicon.program import Array
 from equicon.solvers import Reduced
 
@@ -65,16 +66,43 @@ def slopes(dynamics: Dynamics, kind: int, theta: Array, start: Array | None = No
     return Slopes(gradient.theta + weights @ in_theta, in_inclusive, in_process, in_rate)
 
 
-def third_step_covariance(reduced: Reduced) -> pd.DataFrame:
-    """H⁻¹ for the parameters that are not at a bound; NaN for those that the data leave open."""
-    system, inside = reduced.system, ~reduced.at_bound
-    values, vectors = np.linalg.eigh(reduced.hessian[np.ix_(inside, inside)])
+def third_step_covariance(
+    model: HendelNevo, theta: Array, value: Array, reduced: Reduced
+) -> pd.DataFrame:
+    """H⁻¹, with NaN for the parameters that the data leave open.
+
+    A parameter at a bound counts as known, unless it is a cost of storage. The two costs are nearly
+    collinear, so chance often takes one to its bound, and the other is no better known for that.
+    """
+    system = reduced.system
+    names, units = np.array(system.names, object), system.units
+    information, counted = reduced.hessian.copy(), ~reduced.at_bound
+    for kind, own in enumerate(model.dynamic_names):
+        costs = np.isin(names, own[1:SIZE_EFFECTS])
+        if reduced.at_bound[costs].any():
+            # The score is not zero at a bound, so the Hessian there need not be positive definite.
+            counted |= costs
+            at = np.flatnonzero(np.isin(names, own))
+            scores = _scores(model.dynamics, kind, theta[kind], value[kind])
+            scores = scores[[own.index(name) for name in names[at]]] * units[at, None]
+            information[np.ix_(at, at)] = scores @ scores.T
+    values, vectors = np.linalg.eigh(information[np.ix_(counted, counted)])
     regular = values > max(reduced.flat_below, 1e-5)
     inverse = vectors[:, regular] / values[regular] @ vectors[:, regular].T
     open_ = np.flatnonzero(np.linalg.norm(vectors[:, ~regular], axis=1) > 1e-3)
     inverse[open_, open_] = np.nan
-    names, units = np.array(system.names, object)[inside], system.units[inside]
+    names, units = names[counted], units[counted]
     return pd.DataFrame(inverse * np.outer(units, units), names, names)
+
+
+def _scores(dynamics: Dynamics, kind: int, theta: Array, value: Array) -> Array:
+    """By parameter and visit, the slope of the log chance of the choice, given the earlier ones."""
+    bellman, data = dynamics.bellmans[kind], dynamics.likelihoods[kind]
+    in_theta, policy = bellman.jacobians(theta, value)
+    tangents = np.linalg.solve(np.eye(len(policy)) - policy, in_theta).T.reshape(-1, *value.shape)
+    moves = zip(_STEP * np.eye(len(theta)), _STEP * tangents, strict=True)
+    moved = np.stack([data.by_visit(theta + own, value + tangent) for own, tangent in moves])
+    return np.asarray((moved - data.by_visit(theta, value)) / _STEP)
 
 
 def murphy_topel(model: HendelNevo, theta: Array, value: Array, own: pd.DataFrame) -> pd.DataFrame:
@@ -131,7 +159,14 @@ def finer_shift(model: HendelNevo, theta: Array, own: pd.DataFrame) -> pd.Series
 def newton_shift(
     model: HendelNevo, dynamics: Dynamics, theta: Array, own: pd.DataFrame
 ) -> pd.Series[float]:
-    """The step from `theta` toward the maximum of the likelihood under other `dynamics`."""
-    names = [name for by_type in model.dynamic_names for name in by_type]
-    score = np.concatenate([slopes(dynamics, *each).theta for each in enumerate(theta)])
-    return pd.Series(own.fillna(0.0) @ pd.Series(score, names)[own.index])
+    """The step from `theta`, within its bounds, toward the maximum under other `dynamics`."""
+    parameters = [parameter for by_type in model.dynamic_parameters for parameter in by_type]
+    at = pd.Index([parameter.name for parameter in parameters]).get_indexer(own.index)
+    score = np.concatenate([slopes(dynamics, *each).theta for each in enumerate(theta)])[at]
+    room = (np.array([[p.lower, p.upper] for p in parameters]).T - theta.ravel())[:, at]
+    inverse = np.nan_to_num(own.to_numpy())
+    step = inverse @ score
+    excess = step - np.clip(step, *room)
+    held = np.flatnonzero(excess)
+    step -= inverse[:, held] @ np.linalg.lstsq(inverse[np.ix_(held, held)], excess[held])[0]
+    return pd.Series(step, own.index)

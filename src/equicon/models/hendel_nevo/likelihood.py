@@ -29,9 +29,9 @@ class Gradient(NamedTuple):
 
 
 class _Purchases(NamedTuple):
-    #: Indexes the stock that each buyer's opening inventory becomes, and that inventory.
-    stocked: tuple[Array, slice, Array]
-    opening: tuple[Array, slice, Array]
+    #: The flat positions of the buyers' opening inventories, and of the stocks that those become.
+    opening: Array
+    stocked: Array
     #: Households that bought further packs, with the level that each inventory moves to.
     further: list[tuple[int, Array]]
 
@@ -64,14 +64,17 @@ class Likelihood:
 
     def by_household(self, theta: Array, coefficients: Array) -> Array:
         """Each household's log-likelihood."""
+        owners = self.history.household[self.history.counted]
+        return np.bincount(owners, self.by_visit(theta, coefficients), self.history.households)
+
+    def by_visit(self, theta: Array, coefficients: Array) -> Array:
+        """At each visit that counts, the log chance of its choice, given the earlier ones."""
         plan = Plan(self.grid, theta, coefficients)
         appeal = plan.appeal(self.inclusive)
         steps = self._forward(plan, plan.log_tilt(self.terms), appeal)
         chance = np.concatenate([step.chance for step in steps])
         chance *= np.where(self.choice > 0, appeal[self.choice - 1, np.arange(len(chance))], 1.0)
-        counted = self.history.counted
-        owners = self.history.household[counted]
-        return np.bincount(owners, np.log(chance[counted]), self.history.households)
+        return np.asarray(np.log(chance[self.history.counted]))
 
     def gradient(self, theta: Array, coefficients: Array) -> Gradient:
         """The derivatives of the sum over households."""
@@ -91,7 +94,7 @@ class Likelihood:
             in_stock = plan.by_stock(in_closing * week.tilt)
             in_stock /= week.total
             in_joint = in_stock[:levels].copy()
-            in_joint[bought.opening] = in_stock[bought.stocked]
+            in_joint.put(bought.opening, in_stock.take(bought.stocked))
             in_joint += history.counted[at] - (in_closing * closing).sum(axis=0)
             in_joint *= odds
             in_opening[:, : opening.shape[1]] = in_joint.sum(axis=1)
@@ -133,7 +136,7 @@ class Likelihood:
             week = plan.week(log_tilt[:, at], appeal[:, at])
             opening = opening[:, : at.stop - at.start]
             odds = week.worth[:levels].copy()
-            odds[bought.opening] = week.worth[bought.stocked]
+            odds.put(bought.opening, week.worth.take(bought.stocked))
             odds /= week.options
             chance = (np.einsum("kqn,kn->qn", odds, opening) * weights).sum(axis=0)
             odds *= weights / chance
@@ -146,17 +149,18 @@ class Likelihood:
 
     @cached_property
     def _purchases(self) -> list[_Purchases]:
-        level, every = np.arange(len(self.grid.inventory)), slice(None)
+        level, shocks = np.arange(len(self.grid.inventory)), self.grid.shock_nodes
         found = []
         for at in self.history.steps:
             buyers = np.flatnonzero(self.choice[at])
-            stock = level[:, None] + self.grid.packs[self.choice[at][buyers] - 1]
+            width = at.stop - at.start
+            opening = np.arange(len(level) * shocks)[:, None] * width + buyers
+            stocked = opening + self.grid.packs[self.choice[at][buyers] - 1] * shocks * width
             further = [
                 (int(household), np.minimum(level + self.further[at][household], level[-1]))
                 for household in np.flatnonzero(self.further[at])
             ]
-            opening = level[:, None], every, buyers
-            found.append(_Purchases((stock, every, buyers), opening, further))
+            found.append(_Purchases(opening, stocked, further))
         return found
 
 
@@ -164,6 +168,6 @@ def _stocked(values: Array, bought: _Purchases, stocks: int) -> Array:
     """Values by opening inventory, moved to the stock that the purchase makes of it."""
     moved = np.zeros((stocks, *values.shape[1:]))
     moved[: len(values)] = values
-    moved[bought.opening] = 0.0
-    moved[bought.stocked] = values[bought.opening]
+    moved.put(bought.opening, 0.0)
+    moved.put(bought.stocked, values.take(bought.opening))
     return moved

@@ -20,20 +20,23 @@ from equicon.estimation.parameters import by_name
 from equicon.estimation.run import Estimate, Run
 from equicon.models.hendel_nevo.algebraic import algebraic_equations
 from equicon.models.hendel_nevo.brands import BrandChoice
-from equicon.models.hendel_nevo.columns import households
+from equicon.models.hendel_nevo.columns import labels_in
 from equicon.models.hendel_nevo.dynamics import Dynamics
 from equicon.models.hendel_nevo.equations import equations
 from equicon.models.hendel_nevo.inference import finer_shift, murphy_topel, third_step_covariance
 from equicon.models.hendel_nevo.paper import policy_iteration
+from equicon.models.hendel_nevo.paths import forecast
 from equicon.models.hendel_nevo.preparation import prepare
 from equicon.models.hendel_nevo.scanner import TREATMENTS, Scanner, read_scanner
 from equicon.models.hendel_nevo.simulation import simulate
-from equicon.models.hendel_nevo.week import SIZE_EFFECTS, Grid, fitting_steps
+from equicon.models.hendel_nevo.week import SIZE_EFFECTS, Grid, Plan, fitting_steps
 from equicon.program import Array, Parameter, Program
 
 # The effect of a size that a type never buys, which the likelihood would drive to −∞.
 _NEVER = -100.0
 _LEAST_GAMMA = 0.01
+# A type is not stockpiling if it has at most one step of inventory at this share of its visits.
+_MOSTLY_EMPTY = 0.95
 # A finer approximation may move an estimate by this many standard errors without a warning.
 _TOLERATED_SHIFT = 0.5
 
@@ -201,7 +204,7 @@ class HendelNevo(Model):
         scanner, panel = self.scanner, self.tables["panel"].frame
         members = [np.flatnonzero(scanner.types.codes == k) for k in np.unique(scanner.types.codes)]
         drawn = np.concatenate([random.choice(own, len(own)) for own in members])
-        rows = panel.groupby(households(self.tables["panel"])).indices
+        rows = panel.groupby(labels_in(self.tables["panel"], "household_ids")).indices
         picks = [rows[scanner.households.labels[at]] for at in drawn]
         new = np.arange(len(drawn))
         owners = np.repeat(new, [len(pick) for pick in picks])
@@ -271,30 +274,33 @@ class HendelNevo(Model):
             return Estimate(solution, reported, details=details)
         run.monitor.say("computing standard errors")
         theta, value = self.theta(params), solution.system.unpack(solution.x)["value"]
-        own = third_step_covariance(solution.reduced)
+        own = third_step_covariance(self, theta, value, solution.reduced)
         covariance = murphy_topel(self, theta, value, own)
-        warnings = list(self._doubts(theta))
+        warnings = list(self._doubts(theta, value))
         run.monitor.say("checking the approximation")
         warnings += self._approximation(theta, own, covariance, details)
         return Estimate(solution, reported, covariance, details=details, warnings=warnings)
 
-    def _doubts(self, theta: Array) -> Iterator[str]:
+    def _doubts(self, theta: Array, value: Array) -> Iterator[str]:
         """What a reader should know before taking these estimates as evidence of stockpiling."""
         brands = self.brands
         slope = brands.price_slopes() @ np.array(list(brands.named(brands.logit).values()))
         if (slope > 0).any():
             yield f"Demand rises with the price at {(slope > 0).mean():.0%} of the offers."
-        for own, parameters in zip(theta, self.dynamic_parameters, strict=True):
+        types = zip(theta, value, self.dynamic_parameters, self.dynamics.likelihoods, strict=True)
+        for own, coefficients, parameters, data in types:
+            opening = forecast(Plan(data.grid, own, coefficients), data).opening
             if own[0] < 2 * _LEAST_GAMMA and not parameters[0].fixed:
                 yield (
                     f"'{parameters[0].name}' is next to zero: past purchases do not put off later "
                     "ones. That is usual if light and heavy users share a type. Separate them by "
                     "'type_ids', and leave out households that mostly shop elsewhere."
                 )
-            elif abs(own[2] - parameters[2].lower) < 1e-6 and not parameters[2].fixed:
+            elif opening[:2, data.history.counted].sum(axis=0).mean() > _MOSTLY_EMPTY:
                 yield (
-                    f"The standard error of '{parameters[1].name}' takes the cost of storage to be "
-                    "linear. If it is not, that error is much too small: use the bootstrap."
+                    f"With '{parameters[1].name}' and '{parameters[2].name}' as estimated, "
+                    "households hardly ever keep more than one step of the grid. So the data show "
+                    "no stockpiling, and those costs mean little. Try other 'type_ids'."
                 )
             elif own[1] + own[2] < 0 and own[1] + self.capacity * own[2] < 0:
                 yield (

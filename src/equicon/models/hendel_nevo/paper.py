@@ -14,7 +14,7 @@ from equicon.errors import EquilibriumError
 from equicon.models.hendel_nevo.dynamics import Dynamics
 from equicon.program import Array
 from equicon.solvers import Equilibrium, Solution
-from equicon.solvers.solution import verify
+from equicon.solvers.solution import conclude
 from equicon.solvers.trust_region import bounded_step
 
 _STEP = 1e-7
@@ -25,18 +25,16 @@ _NEAR = 0.5
 def policy_iteration(dynamics: Dynamics, equilibrium: Equilibrium, x: Array) -> Solution:
     """Maximise each type's likelihood in turn."""
     system, monitor = equilibrium.system, equilibrium.monitor
-    x, iterations = x.copy(), 0
+    x, iterations, spent = x.copy(), 0, False
     for kind in range(len(dynamics.bellmans)):
         search = _Search(dynamics, kind, equilibrium, x)
-        for _ in search.run():
-            iterations += 1
+        iterations += sum(1 for _ in search.run())
+        spent |= search.budget <= 0
         point = system.point(x.copy())
         if kind + 1 < len(dynamics.bellmans):
             point = equilibrium.solve(point.x)
         monitor.record("search", system, point.x, system.objective(point), system.violations(point))
-    reduced, fault = verify(equilibrium, point)
-    status = "solved" if fault is None else f"the search stopped: {fault}"
-    return Solution(system, x, fault is None, status, iterations, 0, reduced)
+    return conclude(equilibrium, point, iterations, "evaluations" if spent else None)
 
 
 class _Search:
@@ -46,7 +44,7 @@ class _Search:
         system, types = equilibrium.system, len(dynamics.bellmans)
         self._bellman, self._data = dynamics.bellmans[kind], dynamics.likelihoods[kind]
         self._monitor = equilibrium.monitor
-        self._budget = equilibrium.profile.paper.max_evaluations
+        self.budget = equilibrium.profile.paper.max_evaluations
         self._theta = x[: system.offset].reshape(types, -1)[kind]
         self._value = x[system.offset :].reshape(types, *self._bellman.shape)[kind]
         own = system.parameters[kind * len(self._theta) : (kind + 1) * len(self._theta)]
@@ -62,7 +60,7 @@ class _Search:
             return
         scores, radius, near = self._scores(losses), 1.0, False
         hessian = scores @ scores.T
-        while self._budget > 0:
+        while self.budget > 0:
             slope = scores.sum(axis=1)
             step = bounded_step(slope, hessian, radius, *(self._limits - self._theta[self._free]))
             promised, length = -slope @ step - step @ hessian @ step / 2, np.linalg.norm(step)
@@ -93,7 +91,7 @@ class _Search:
         """Each household's negative log-likelihood after a step, and the value function there."""
         self._monitor.check()
         self._monitor.sweeps += 1
-        self._budget -= 1
+        self.budget -= 1
         theta = self._theta.copy()
         theta[self._free] += step
         value = self._bellman.solve(theta * self._units, self._value)

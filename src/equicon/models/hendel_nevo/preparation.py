@@ -18,7 +18,7 @@ from equicon.data.tables import Source, Table, read_tables
 from equicon.errors import InputError
 from equicon.models.hendel_nevo.columns import (
     Calendar,
-    households,
+    labels_in,
     numbers_or_zero,
     packs_bought,
     spelled,
@@ -137,7 +137,7 @@ def size_classes(sizes: Array, count: int) -> Array:
 
 
 def _trips(table: Table, calendar: Calendar) -> pd.DataFrame:
-    return calendar.places(table).assign(household=households(table))
+    return calendar.places(table).assign(household=labels_in(table, "household_ids"))
 
 
 def _positive(table: Table, column: str, unused: Array) -> Array:
@@ -150,7 +150,7 @@ def _positive(table: Table, column: str, unused: Array) -> Array:
 def _lines(table: Table, calendar: Calendar, counts: dict[str, int]) -> pd.DataFrame:
     packs = packs_bought(table, np.ones(len(table), bool))
     lines = _trips(table, calendar).assign(
-        brand=spelled(table.column("brand_ids")),
+        brand=spelled(labels_in(table, "brand_ids")),
         volume=_positive(table, "sizes", packs == 0),
         price=_positive(table, "prices", packs == 0),
         packs=packs,
@@ -166,7 +166,8 @@ def _classified(
     lines: pd.DataFrame, sizes: int | Sequence[float], brands: int, counts: dict[str, int]
 ) -> pd.DataFrame:
     """The purchases under their brand and size class, with the price of a pack of that class."""
-    ranked = lines.groupby("brand").size().sort_values(ascending=False, kind="stable").index
+    sold = lines.groupby("brand").agg({"packs": "size", "volume": "sum", "price": "sum"})
+    ranked = sold.sort_values(["packs", "volume", "price"], ascending=False, kind="stable").index
     small = lines["brand"].isin(ranked[brands - 1 :]) & (len(ranked) > brands)
     lines = lines.assign(brand=lines["brand"].mask(small, _OTHER))
     volume = lines["volume"].to_numpy()

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from equicon.models.hendel_nevo.dynamics import Dynamics
-from equicon.models.hendel_nevo.logit import Logit, fit_logit, shares_within, summing
+from equicon.models.hendel_nevo.logit import Logit, fit_logit, shares_within
 from equicon.models.hendel_nevo.paths import Forecast, forecast
 from equicon.models.hendel_nevo.week import Plan
 from equicon.program import Array
@@ -107,20 +107,16 @@ class Responses:
     def static_logit(self) -> tuple[Logit, Array]:
         """The first step's logit over all sizes and no purchase, and its utility by offer."""
         scanner, (design, offset) = self.model.scanner, self._brands.design
-        sizes, visits = len(scanner.sizes.labels), len(scanner.periods)
-        cell = scanner.visit_types[scanner.visit] * sizes + scanner.sizes.codes
-        effects = summing(cell, cell.max() + 1, np.ones(len(cell))).T
-        inside = sparse.hstack([design, effects], format="csr")
+        visits = len(scanner.periods)
+        chosen = scanner.bought[scanner.visit] == np.arange(len(offset))
         logit = fit_logit(
-            sparse.vstack([inside, sparse.csr_array((visits, inside.shape[1]))], format="csr"),
+            sparse.vstack([design, sparse.csr_array((visits, design.shape[1]))], format="csr"),
             self._brands.free,
             np.concatenate([offset, np.zeros(visits)]),
             np.concatenate([scanner.visit, np.arange(visits)]),
-            np.concatenate(
-                [scanner.bought[scanner.visit] == np.arange(len(cell)), scanner.bought < 0]
-            ),
+            np.concatenate([chosen, scanner.bought < 0]),
         )
-        return logit, offset + inside @ logit.coefficients
+        return logit, offset + design @ logit.coefficients
 
     @cached_property
     def static(self) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from equicon.data.tables import Ids, Table
 from equicon.errors import InputError
 from equicon.models.hendel_nevo.columns import (
     Calendar,
-    households,
+    labels_in,
     packs_bought,
     spelled,
     with_gaps,
@@ -137,12 +137,13 @@ def read_scanner(
 def _shelf(products: Table, calendar: Calendar) -> pd.DataFrame:
     shelf = calendar.places(products).assign(
         product=spelled(products.column("product_ids")),
-        brand=products.column("brand_ids").to_numpy(),
+        brand=labels_in(products, "brand_ids"),
         size=products.numbers("sizes"),
+        price=products.numbers("prices"),
         row=np.arange(len(products)),
     )
     products.refuse((shelf["size"] <= 0).to_numpy(), "sizes", "is not positive", "Correct it.")
-    products.refuse(products.numbers("prices") < 0, "prices", "is negative", "Correct it.")
+    products.refuse((shelf["price"] < 0).to_numpy(), "prices", "is negative", "Correct it.")
     repeated = shelf.duplicated(["store", "period", "product"]).to_numpy()
     products.refuse(repeated, "product_ids", "repeats within a store and week", "Keep one row.")
     for ours, column in (("brand", "brand_ids"), ("size", "sizes")):
@@ -154,7 +155,7 @@ def _shelf(products: Table, calendar: Calendar) -> pd.DataFrame:
 
 def _lines(panel: Table, products: Table, shelf: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     """The panel's rows, each with its row of `products`, or −1 if nothing was bought."""
-    lines = calendar.places(panel).assign(household=households(panel))
+    lines = calendar.places(panel).assign(household=labels_in(panel, "household_ids"))
     if products.has("store_ids"):
         panel.column("store_ids")
     else:
@@ -171,7 +172,8 @@ def _lines(panel: Table, products: Table, shelf: pd.DataFrame, calendar: Calenda
     )
     buys = lines["packs"] > 0
     rows = lines["row"].where(buys, -1).astype(int)
-    return lines.assign(row=rows, size=lines["size"].where(buys, 0.0))
+    bought = {column: lines[column].where(buys) for column in ("product", "price")}
+    return lines.assign(row=rows, size=lines["size"].where(buys, 0.0), **bought)
 
 
 def _visits(lines: pd.DataFrame, shelf: pd.DataFrame, counts: dict[str, int]) -> pd.DataFrame:
@@ -180,12 +182,21 @@ def _visits(lines: pd.DataFrame, shelf: pd.DataFrame, counts: dict[str, int]) ->
     priced = lines.merge(shelf[["store", "period"]].drop_duplicates())
     trips = len(priced.drop_duplicates(trip))
     counts["visits_without_prices"] = len(lines.drop_duplicates(trip)) - trips
-    priced["habit"] = priced.groupby(["household", "store"])["period"].transform("nunique")
     priced["volume"] = priced["packs"] * priced["size"]
     totals = priced.groupby(week)[["packs", "volume"]].transform("sum")
     priced = priced.assign(total=totals["packs"], further=totals["volume"] - priced["size"])
-    order = [*week, "size", "packs", "habit", "store", "product"]
-    visits = priced.sort_values(order).drop_duplicates(week, keep="last")
+    # Ties go by what the data say, in this order, so that the names of ids do not matter.
+    ranks = {
+        "alike": priced.groupby([*trip, "row"])["packs"].transform("sum"),
+        "habit": priced.groupby(["household", "store"])["period"].transform("nunique"),
+        "loyalty": priced.groupby(["household", "product"])["packs"].transform("sum"),
+        "sales": priced.groupby("product")["packs"].transform("sum"),
+        "custom": priced.groupby("store")["household"].transform("nunique"),
+        "recency": priced.groupby(["household", "store"])["period"].transform("max"),
+        "takings": priced.groupby("store")["volume"].transform("sum"),
+    }
+    order = [*week, "size", *ranks, "price", "store", "product"]
+    visits = priced.assign(**ranks).sort_values(order).drop_duplicates(week, keep="last")
     counts["merged_visits"] = trips - len(visits)
     counts["weeks_with_several_packs"] = int((visits["total"] > 1).sum())
     return visits
@@ -204,6 +215,6 @@ def _agents(agents: Table | None, panel: Table, labels: list[Any]) -> tuple[Arra
     absent = spelled(panel.column("household_ids")).isin(wanted[rows < 0]).to_numpy()
     remedy = "Add the household there, or drop its rows."
     panel.refuse(absent, "household_ids", f"is not in {agents.name}", remedy)
-    return rows, identify(agents.column("type_ids").iloc[rows]) if agents.has(
-        "type_ids"
-    ) else everyone
+    if not agents.has("type_ids"):
+        return rows, everyone
+    return rows, identify(pd.Series(labels_in(agents, "type_ids")[rows]))
