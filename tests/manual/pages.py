@@ -26,3 +26,34 @@ def blocks(page):
 
 def page_name(page):
     return page.relative_to(ROOT).as_posix()
+
+
+#: The `text` blocks that show output, by how they begin. Any other holds commands.
+OUTPUTS = ("MPEC and NFXP agree", '{"format"')
+_PROGRAMS = "python3?|pip|make|pytest|dask|jupytext|mkdocs|ruff|mypy|git|sbatch|srun|bash|sh"
+# A mention of `equicon` that has a placeholder, or no argument, is a usage and no command.
+_INLINE = re.compile(rf"`((?:{_PROGRAMS})\s[^`]+|equicon [a-z]+ [a-z][^`A-Z]*)`")
+
+
+def scripts(page):
+    """The `text` blocks that start a cluster. Their lines only work together."""
+    return [b.code for b in blocks(page) if b.language == "text" and "dask scheduler" in b.code]
+
+
+def commands(page):
+    """The commands that need more than an empty folder, or much time: those of the other `text`
+    blocks, and those in running text.
+    """
+    lines = [
+        line.partition(" #")[0].strip()
+        for language, _, code in blocks(page)
+        if language == "text" and not code.startswith(OUTPUTS) and code not in scripts(page)
+        for line in code.splitlines()
+    ]
+    prose = _FENCE.sub("", page.read_text(encoding="utf-8"))
+    return [*filter(None, lines), *(" ".join(found.split()) for found in _INLINE.findall(prose))]
+
+
+def documented(pattern):
+    """The different commands of the whole manual that begin with a pattern."""
+    return sorted({line for page in PAGES for line in commands(page) if re.match(pattern, line)})

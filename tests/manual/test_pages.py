@@ -1,24 +1,17 @@
 """Runs each page as a reader would: from top to bottom, in an empty folder."""
 
 import json
-import os
 import re
-import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import pytest
 import typer
-from manual.pages import PAGES, ROOT, blocks, page_name
+from manual.pages import PAGES, blocks, page_name
 
 from equicon.cli import app
 
-pytestmark = pytest.mark.skipif(
-    not shutil.which("bash"), reason="the commands are for a Unix shell"
-)
 every_page = pytest.mark.parametrize("page", PAGES, ids=page_name)
 
 
@@ -35,17 +28,6 @@ def script_of(page):
             command = ["bash", "-e", "-o", "pipefail", "-c", code]
             lines.append(f"_subprocess.run({command!r}, check=True)")
     return "\n".join(lines) if len(lines) > 1 else None
-
-
-@pytest.fixture(scope="module")
-def environment(tmp_path_factory):
-    """One in which `equicon` and `python` are those under test."""
-    folder, python = tmp_path_factory.mktemp("bin"), shlex.quote(sys.executable)
-    for name, command in {"equicon": f"{python} -m equicon", "python": python}.items():
-        (folder / name).write_text(f'#!/bin/sh\nexec {command} "$@"\n')
-        (folder / name).chmod(0o755)
-    path = os.pathsep.join([str(folder), str(Path(sys.executable).parent), os.environ["PATH"]])
-    return os.environ | {"PATH": path, "MPLBACKEND": "agg"}
 
 
 def run_page(page, folder, environment):
@@ -72,24 +54,22 @@ def test_the_readme_runs_and_shows_the_estimates_that_it_gets(tmp_path, environm
 
 
 @every_page
-def test_no_block_escapes_by_its_language(page):
-    for language, _, code in blocks(page):
+def test_no_block_escapes_by_its_language_or_title(page):
+    found = blocks(page)
+    for at, (language, file, code) in enumerate(found):
         assert language in ("python", "sh", "toml", "json", "text")
-        if language == "toml":
-            tomllib.loads(code)
+        if language in ("toml", "json"):
+            (tomllib if language == "toml" else json).loads(code)
+        elif file:
+            assert any(file in later.code for later in found[at + 1 :]), f"nothing runs {file}"
 
 
 @every_page
 def test_commands_that_are_only_mentioned_exist(page):
-    """Such as those in running text, and those that install the package or run these tests."""
+    """Such as the usages in running text and in tables."""
     text = page.read_text(encoding="utf-8")
     commands = typer.main.get_command(app).commands
     for name, rest in re.findall(r"(?:^|`)equicon ([a-z]+)([^`\n|#]*)", text, re.MULTILINE):
         assert name in commands
         known = {flag for option in commands[name].params for flag in option.opts} | {"--help"}
         assert set(re.findall(r"(?<!\S)--[a-z-]+", rest)) <= known
-    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE)
-    assert set(re.findall(r"(?:^|`)make (\w+)(?=`| *#|$)", text, re.MULTILINE)) <= set(targets)
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    for extras in re.findall(r"pip install \W*\.\[([\w,]+)\]", text):
-        assert set(extras.split(",")) <= set(project["optional-dependencies"])

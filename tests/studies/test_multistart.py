@@ -42,10 +42,12 @@ def test_both_methods_get_the_same_starts_and_the_first_is_the_users(comparison)
     assert len({start["x"] for start in mpec}) == 8
 
 
+@pytest.mark.null_space
 def test_the_fit_keeps_the_start_that_reproduces_it(comparison):
     assert comparison.mpec.model.estimate().params.equals(comparison.mpec.params)
 
 
+@pytest.mark.null_space
 def test_resumed_starts_give_the_same_fit(comparison, checkpoint):
     again = Wells().compare(starts=8, checkpoint=checkpoint)
     assert again.params.equals(comparison.params)
