@@ -83,11 +83,15 @@ def test_the_report(written, opened, screen):
 def test_the_explanation(written, opened, screen):
     comparison, folder = written
     page = opened(folder / "explain.html", WIDTHS[screen])
-    blocks = comparison.mpec.model.program().blocks
+    model = comparison.mpec.model
+    programs = [model.program(), *(write(None) for write in model.later_stages().values())]
+    blocks = [block for program in programs for block in program.blocks]
     assert page.locator(".block h3 code").all_text_contents() == [block.name for block in blocks]
     assert all(block.meaning for block in blocks)
     equations = page.locator(".equation")
-    assert equations.count() == len(blocks) + 1, "each block and the objective need their `latex`"
+    assert equations.count() == len(blocks) + len(programs), (
+        "each block and objective needs `latex`"
+    )
     assert not page.locator(".equation code").count(), "an equation could not be read"
     assert "\\" not in "".join(equations.all_text_contents()), "a LaTeX command is unknown"
     assert page.locator("math").evaluate_all("all => all.every(e => e.clientHeight > 0)")
