@@ -72,3 +72,11 @@ class Mine(equicon.BLP):
 def test_a_class_of_the_user_is_resampled_as_its_base_is():
     base = static(12, agents=AGENTS)
     assert scheme(Mine(**base.tables, random="0 + x1")) == scheme(base)
+
+
+@pytest.mark.parametrize(("seed", "negative"), [(0, False), (1, True)])
+def test_a_sigma_that_stays_negative_under_our_own_draws_is_warned_of(seed, negative):
+    simulation = {"markets": 15, "products": 8, "seed": seed, "truth": {"sigma[prices]": 0.0}}
+    fit = equicon.from_spec("blp", integration="halton", draws=30, simulation=simulation).estimate()
+    assert (fit.params["estimate"]["sigma[prices]"] < 0) == negative
+    assert any("'sigma[prices]' ends below zero" in text for text in fit.warnings) == negative

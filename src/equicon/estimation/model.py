@@ -6,7 +6,7 @@ import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import Field, dataclass, field, fields, replace
-from functools import cached_property, wraps
+from functools import cached_property
 from inspect import get_annotations
 from os import PathLike
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Self
@@ -24,7 +24,7 @@ from equicon.estimation.analysis import Analyses
 from equicon.estimation.comparison import Comparison, compared
 from equicon.estimation.diagnostics import make_fit
 from equicon.estimation.fit import Fit, Interrupted
-from equicon.estimation.origin import origin_keys, remember
+from equicon.estimation.origin import extending, origin_keys, remember
 from equicon.estimation.parameters import ParameterSettings
 from equicon.estimation.progress import progress_line
 from equicon.estimation.restrictions import under_restrictions
@@ -100,7 +100,7 @@ class Model(ABC):
                 raise InputError(f"{cls.__name__}: the name `{name}` is taken. Rename the key.")
         cls.key = vars(cls).get("key", cls.__name__)
         for name in ("program", "algebraic_program"):
-            setattr(cls, name, _extending(getattr(cls, name)))
+            setattr(cls, name, extending(getattr(cls, name)))
 
     def __new__(cls, *_: Any, **__: Any) -> Self:
         cls.key_names()
@@ -339,17 +339,3 @@ def _is_unset(entry: Field[Any], value: Any) -> bool:
     if isinstance(value, Mapping):
         return not value and entry.default_factory is dict
     return value is None and entry.default is None
-
-
-def _extending(write: Callable[..., Program]) -> Callable[..., Program]:
-    """A way to write a program, followed by the model's `extend`, once however they nest."""
-
-    @wraps(write)
-    def extended(model: Model, *arguments: Any, **keywords: Any) -> Program:
-        program = write(model, *arguments, **keywords)
-        if not program.extended:
-            program.extended = True
-            model.extend(program)
-        return program
-
-    return extended

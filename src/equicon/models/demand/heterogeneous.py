@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
@@ -139,6 +139,20 @@ class RandomCoefficientsModel(ProductModel):
         pairs = zip(terms.names, self.involves_price(terms), strict=True)
         return linear + terms.select(name not in linear.names and not p for name, p in pairs)
 
+    def _estimate(self, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
+        estimate = super()._estimate(run, values)
+        if not (estimate.solution.converged and self._has_own_draws):
+            return estimate
+        notes = [
+            f"'{taste.parameter.name}' ends below zero even from its mirror image, so it owes its "
+            "sign to the draws, and the data may not tell it from zero. The standard errors may "
+            "then be much too small. Raise 'draws', or fix it at 0."
+            for taste in self.tastes
+            if self._mirror_image(taste, estimate.params)
+            and estimate.params[taste.parameter.name] < -1e-3 * taste.parameter.scale
+        ]
+        return replace(estimate, warnings=[*estimate.warnings, *notes])
+
     def _solve_step(
         self, run: Run, system: System, values: Mapping[str, Array] | None, task: str
     ) -> Solution:
@@ -150,22 +164,27 @@ class RandomCoefficientsModel(ProductModel):
         """
         solution = super()._solve_step(run, system, values, task)
         found, rivals = Estimate.of(solution).params, False
-        mirrored: dict[str, Array] = {}
+        mirrored: dict[str, float] = {}
         for taste in self.tastes:
-            sigma, group = taste.parameter, [taste.parameter, *self._mirrored_with(taste)]
-            is_negative = taste.trait < self.dimensions and found[sigma.name] < 0
-            if is_negative and all(_may_be(p, -found[p.name]) for p in group):
+            if flipped := self._mirror_image(taste, found):
+                sigma = taste.parameter
                 arbitrary = self._has_own_draws or self.population.is_symmetric(taste.trait)
                 if arbitrary or (sigma.start >= 0 and -found[sigma.name] > sigma.scale):
-                    mirrored |= {p.name: np.array(-found[p.name]) for p in group}
-                    rivals = rivals or not arbitrary
+                    mirrored, rivals = mirrored | flipped, rivals or not arbitrary
         if not solution.converged or not mirrored:
             return solution
-        image = {name: np.array(value) for name, value in found.items()} | mirrored
+        image = {name: np.array(value) for name, value in {**found, **mirrored}.items()}
         again = super()._solve_step(run, system, image, task)
         if not again.converged or (rivals and again.objective >= solution.objective):
             return solution
         return again
+
+    def _mirror_image(self, taste: Taste, found: Mapping[str, float]) -> dict[str, float]:
+        """The new values that make a negative sigma positive, if all of them are allowed."""
+        group = [taste.parameter, *self._mirrored_with(taste)]
+        is_negative = taste.trait < self.dimensions and found[taste.parameter.name] < 0
+        allowed = all(not p.fixed and p.lower <= -found[p.name] <= p.upper for p in group)
+        return {p.name: -found[p.name] for p in group} if is_negative and allowed else {}
 
     def _mirrored_with(self, taste: Taste) -> list[Parameter]:
         """The other parameters that multiply a sigma's nodes, and so change sign with it."""
@@ -203,10 +222,6 @@ class RandomCoefficientsModel(ProductModel):
 def agents_table(weights: Array, nodes: Array) -> pd.DataFrame:
     """Weights and nodes as a table of agents."""
     return pd.DataFrame({"weights": weights} | {f"nodes{k}": v for k, v in enumerate(nodes.T)})
-
-
-def _may_be(parameter: Parameter, value: float) -> bool:
-    return not parameter.fixed and parameter.lower <= value <= parameter.upper
 
 
 def _by_market(agents: Agents, regions: Ids) -> Agents:
