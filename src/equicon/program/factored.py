@@ -16,6 +16,8 @@ from equicon.program.tensor import Axes, Axis, Tensor, contract, size_of, union
 Term = tuple[Tensor, ...]
 # Below this many elements, arithmetic costs less than keeping track of factors does.
 _SMALL = 30_000
+# Above this many, a pass over an array costs more than a further factor does in every product.
+_LARGE = 100_000
 
 
 class Factored:
@@ -81,6 +83,13 @@ def _reduced(term: Term, over: Axes, fully: bool) -> Term:
     return tuple(factors)
 
 
+def _is_free(product: int, a: int, b: int) -> bool:
+    """Whether a product of this size is better formed at once than kept as its two factors."""
+    # A small factor is applied more cheaply to what the large one will multiply.
+    only_scales = product == max(a, b) > _LARGE and product >= 8 * min(a, b)
+    return product <= max(_SMALL, a, b) and not only_scales
+
+
 @lru_cache(maxsize=16384)
 def _order(shapes: tuple[Axes, ...], over: Axes, fully: bool) -> list[tuple[int, int, Axes]]:
     """Which pairs to multiply, smallest result first, and the axes that each sums away."""
@@ -94,7 +103,7 @@ def _order(shapes: tuple[Axes, ...], over: Axes, fully: bool) -> list[tuple[int,
             summed = tuple(axis for axis in over if axis not in others)
             result = tuple(axis for axis in union(left[a], left[b]) if axis not in summed)
             options.append((size_of(result), a, b, summed, result))
-        free = [o for o in options if o[0] <= max(_SMALL, size_of(left[o[1]]), size_of(left[o[2]]))]
+        free = [o for o in options if _is_free(o[0], size_of(left[o[1]]), size_of(left[o[2]]))]
         if not (free or fully or over):
             break
         _, a, b, summed, left[a] = min(free or options)
