@@ -1,5 +1,7 @@
 """MPEC's routes to IPOPT, its safeguards, and how it fails."""
 
+import ctypes
+
 import numpy as np
 import pytest
 
@@ -138,3 +140,25 @@ def test_a_bound_does_not_hold_up_the_other_parameters():
     solution = optimize(System(program), "mpec", monitor=monitor)
     assert solution.converged and solution.x[:2] == pytest.approx([0, 0.5], abs=1e-6)
     assert monitor.history[1].parameters["far"] == pytest.approx(0.5)
+
+
+@pytest.mark.null_space
+def test_the_null_space_solve_reports_the_sizes_that_ipopt_allocates(model, monkeypatch):
+    # MA27's analysis has 14 arguments and returns NSTEPS; its factorisation 15, and MAXFRT.
+    outputs, reported = {14: 8, 15: 10}, set()
+
+    def spy(result, *kinds):
+        def wrap(routine):
+            def watched(*arguments):
+                size = ipopt.view(arguments[outputs[len(kinds)]], 1, ctypes.c_int)
+                size[0] = 7777
+                routine(*arguments)
+                reported.add((len(kinds), int(size[0])))
+
+            return ctypes.CFUNCTYPE(result, *kinds)(watched if len(kinds) in outputs else routine)
+
+        return wrap
+
+    monkeypatch.setattr(kkt, "CFUNCTYPE", spy)
+    assert model.estimate().converged
+    assert reported == {(14, 1), (15, 1)}

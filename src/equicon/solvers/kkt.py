@@ -148,13 +148,14 @@ def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[Hessian]:
     def analyse(*arguments: int) -> None:
         nonlocal entries
         entries, info = int(view(arguments[1], 1, c_int)[0]), view(arguments[12], 20, c_int)
-        info[:], info[4:6] = 0, 1
+        # IPOPT allocates work arrays of the sizes that MA27 reports: INFO(5:6), NSTEPS and MAXFRT.
+        info[:], info[4:6], view(arguments[8], 1, c_int)[0] = 0, 1, 1
         if not guard(solver.analyse)(view(arguments[2], entries, c_int)):
             info[0] = _FAILED
 
     def factorize(*arguments: int) -> None:
         info = view(arguments[14], 20, c_int)
-        info[:] = 0
+        info[:], view(arguments[10], 1, c_int)[0] = 0, 1
 
         def count_negative() -> None:
             info[14] = solver.factorize(view(arguments[4], entries))
