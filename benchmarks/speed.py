@@ -5,6 +5,7 @@ usage: python benchmarks/speed.py [CASE ...] [--cap SECONDS] [--repeats N] [--ri
 
 The cases are those of ../shared/cases where that folder exists, and otherwise the bundled specs.
 A rival (PyBLP, econirl, the trial) is left out, with a note, if it is not installed for `--rivals`.
+The paper's algorithm is stopped at 25 times MPEC's time, or at `--cap` if that comes first.
 Run it on a machine that is doing nothing else. The status is 1 if two answers disagree.
 """
 
@@ -37,13 +38,16 @@ RIVALS = {
     "camcorders": "trial",
 }
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# An installed package has its bytecode compiled, so a checkout may keep its own.
+ENVIRONMENT = os.environ | ONE_THREAD | {"PYTHONDONTWRITEBYTECODE": ""}
+PAPER_PATIENCE = 25
 
 
 def measure(command):
     """A command's JSON with its whole time and peak memory, or its last words if it gave none."""
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
         began = time.perf_counter()
-        child = subprocess.Popen(command, stdout=out, stderr=errors, env=os.environ | ONE_THREAD)
+        child = subprocess.Popen(command, stdout=out, stderr=errors, env=ENVIRONMENT)
         usage = os.wait4(child.pid, 0)[2]
         seconds = time.perf_counter() - began
         child.wait()
@@ -63,11 +67,17 @@ def ours(spec, method, *options):
 def commands(case, spec, options):
     for method in options.methods.split(","):
         if method != "rival":
-            cap = ["--set", f"solver.max_seconds={options.cap}"] * (method == "paper")
-            yield method, ours(spec, method, *cap)
+            yield method, ours(spec, method)
         elif (rival := RIVALS.get(case)) and (rival != "trial" or SHARED.is_dir()):
             for name in ("trial-mpec", "trial-nfxp") if rival == "trial" else (rival,):
                 yield name, [options.rivals, str(HERE / "speed_rivals.py"), name, str(spec)]
+
+
+def patience(reference, options):
+    """The seconds that the paper's algorithm gets."""
+    if not (reference and reference.get("converged")):
+        return options.cap
+    return min(options.cap, PAPER_PATIENCE * reference["seconds"]["total"])
 
 
 def difference(fit, reference):
@@ -98,7 +108,7 @@ def row(case, method, fit, reference):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*")
-    parser.add_argument("--cap", type=float, default=120, help="seconds for the paper's algorithm")
+    parser.add_argument("--cap", type=float, default=200, help="seconds for the paper's algorithm")
     parser.add_argument("--repeats", type=int, default=3, help="of our two methods; best kept")
     parser.add_argument("--rivals", default=sys.executable, help="the Python that has the rivals")
     parser.add_argument("--methods", default="mpec,nfxp,paper,rival")
@@ -118,6 +128,8 @@ def main():
                 simulate = ["-m", "equicon", "simulate", case, "--out", folder, "--quiet"]
                 subprocess.run([sys.executable, *simulate], check=True)
             for method, command in commands(case, spec, options):
+                if method == "paper":
+                    command.extend(["--set", f"solver.max_seconds={patience(reference, options)}"])
                 repeats = options.repeats if method in ("mpec", "nfxp") else 1
                 runs = [measure(command) for _ in range(repeats)]
                 fit = min(runs, key=lambda run: run.get("process", 0))
