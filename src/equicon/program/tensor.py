@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_FEW = 1_000
 
 
 class Axis(NamedTuple):
@@ -101,9 +102,9 @@ def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
     plan = _plan(left.axes, right.axes, over)
     a, b = (right.array, left.array) if plan.swap else (left.array, right.array)
     if plan.presum_a:
-        a = a.sum(axis=plan.presum_a)
+        a = _summed(a, plan.presum_a)
     if plan.presum_b:
-        b = b.sum(axis=plan.presum_b)
+        b = _summed(b, plan.presum_b)
     if plan.result_order is None:
         if a.ndim == 0 and a == 1:
             result = b
@@ -114,8 +115,17 @@ def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
     else:
         a = a.transpose(plan.order_a).reshape(plan.shape_a)
         b = b.transpose(plan.order_b).reshape(plan.shape_b)
+        a, b = a.swapaxes(-1, -2) if plan.flip_a else a, b.swapaxes(-1, -2) if plan.flip_b else b
         result = (a @ b).reshape(plan.result_shape).transpose(plan.result_order)
     return Tensor(np.asarray(result if plan.repeats == 1 else plan.repeats * result), plan.axes)
+
+
+def _summed(array: Array, over: tuple[int, ...]) -> Array:
+    # BLAS sums many short rows several times faster than NumPy does.
+    if over == (array.ndim - 1,) and array.size > _FEW and array.flags.c_contiguous:
+        length = array.shape[-1]
+        return np.asarray(array.reshape(-1, length) @ np.ones(length)).reshape(array.shape[:-1])
+    return np.asarray(array.sum(axis=over))
 
 
 class _Plan(NamedTuple):
@@ -128,6 +138,9 @@ class _Plan(NamedTuple):
     shape_b: tuple[int, ...]
     order_a: tuple[int, ...] = ()
     order_b: tuple[int, ...] = ()
+    #: Whether an operand is shaped into the transposes of its matrices.
+    flip_a: bool = False
+    flip_b: bool = False
     result_shape: tuple[int, ...] = ()
     result_order: tuple[int, ...] | None = None
 
@@ -154,16 +167,22 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
     batch = [axis for axis in axes if axis in a and axis in b]
     rows, columns = ([axis for axis in side if axis in free] for side in (a, b))
     result = batch + rows + columns
+    # Where shaping an operand copies it, its innermost axis had better stay innermost.
+    flip_a, flip_b = bool(rows) and rows[-1] > inner[-1], bool(columns) and inner[-1] > columns[-1]
+    a0, a1 = (inner, rows) if flip_a else (rows, inner)
+    b0, b1 = (columns, inner) if flip_b else (inner, columns)
     return _Plan(
         axes,
         repeats,
         swap,
         presum_a,
         presum_b,
-        shape_a=(*shape_of(batch), size_of(rows), size_of(inner)),
-        shape_b=(*shape_of(batch), size_of(inner), size_of(columns)),
-        order_a=tuple(a.index(axis) for axis in batch + rows + inner),
-        order_b=tuple(b.index(axis) for axis in batch + inner + columns),
+        shape_a=(*shape_of(batch), size_of(a0), size_of(a1)),
+        shape_b=(*shape_of(batch), size_of(b0), size_of(b1)),
+        order_a=tuple(a.index(axis) for axis in batch + a0 + a1),
+        order_b=tuple(b.index(axis) for axis in batch + b0 + b1),
+        flip_a=flip_a,
+        flip_b=flip_b,
         result_shape=shape_of(result),
         result_order=tuple(result.index(axis) for axis in axes),
     )
