@@ -1,7 +1,8 @@
 """The nested fixed point: a trust-region search over the parameters, with exact derivatives.
 
-Gauss-Newton steps lead while the objective falls fast, and Newton steps finish. Each inner solve
-starts from the first-order prediction of its answer and is only as exact as the step needs.
+Gauss-Newton steps lead while the objective or their length falls fast, and Newton steps finish.
+Each inner solve starts from the first-order prediction of its answer and is only as exact as the
+step needs.
 """
 
 from __future__ import annotations
@@ -32,7 +33,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     warnings: list[str] = []
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
-    radius, falling_fast, iterations = 1.0, True, 0
+    radius, last_length, falling_fast, iterations = 1.0, 0.0, True, 0
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
@@ -64,8 +65,9 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             except EquilibriumError:
                 ratio = -1.0
             else:
-                falling_fast = gained > 0.2 * abs(here.objective)
-                here, accuracy = there, wanted
+                shrinking = falling_fast and length < 0.1 * last_length
+                falling_fast = shrinking or gained > 0.2 * abs(here.objective)
+                here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
         if not ratio > 0.25:
             radius = length / 3
