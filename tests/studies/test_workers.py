@@ -37,19 +37,22 @@ def project(tmp_path):
     return tmp_path
 
 
-@pytest.fixture(scope="module")
-def cluster(tmp_path_factory):
-    """A scheduler and two worker processes on loopback, which restart if they are killed."""
-    distributed = pytest.importorskip("distributed")
-    with distributed.LocalCluster(
-        n_workers=2,
+def local_cluster(workers, folder):
+    """A scheduler and worker processes on loopback, which restart if they are killed."""
+    return pytest.importorskip("distributed").LocalCluster(
+        n_workers=workers,
         threads_per_worker=1,
         host="127.0.0.1",
         dashboard_address=None,
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "allowed_failures": 0},
-        local_directory=str(tmp_path_factory.mktemp("dask")),
+        local_directory=str(folder),
         silence_logs=60,
-    ) as started:
+    )
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    with local_cluster(2, tmp_path_factory.mktemp("dask")) as started:
         yield started
 
 
@@ -129,9 +132,12 @@ def test_killing_a_dask_worker_changes_nothing(cluster, project, undisturbed):
     assert_same_estimates(project, undisturbed)
 
 
-def test_a_crash_on_a_cluster_is_counted_and_the_rest_go_on(cluster):
-    model = Mean(simulation={}, trouble="crash")
-    study = equicon.montecarlo(model, 5, methods=["nfxp"], scheduler=cluster.scheduler_address)
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_crash_on_a_cluster_is_counted_and_the_rest_go_on(workers, tmp_path):
+    """With one worker, a healthy replication always waits behind the one that crashes."""
+    model = Mean(simulation={}, trouble="crash", pause=0.2)
+    with local_cluster(workers, tmp_path) as own:
+        study = equicon.montecarlo(model, 5, methods=["nfxp"], scheduler=own.scheduler_address)
     assert unlucky(study).sum() == 1
     assert study.runs["converged"].equals(~unlucky(study))
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import CancelledError
-from typing import Any
+from typing import TYPE_CHECKING
 
 from equicon.errors import EquiconError, InputError
 from equicon.studies.parcel import Parcel, Record, crashed, perform, reason
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS = 10
 
@@ -17,7 +20,7 @@ def on_cluster(
 ) -> Generator[tuple[int, Record]]:
     """Each task's record as it finishes. Dask itself moves the tasks of a worker that dies."""
     try:
-        from distributed import Client, KilledWorker, as_completed
+        from distributed import Client
     except ImportError:
         raise InputError('A scheduler needs Dask: pip install "equicon[cluster]".') from None
     try:
@@ -32,35 +35,40 @@ def on_cluster(
             say(f"The scheduler at {address} has no workers yet. Waiting for them.")
         elif max(threads.values()) > 1:
             say("A worker does one solve at a time: use `dask worker --nworkers N --nthreads 1`.")
-        # Unlike scattered data, the result of a task is made again if its worker dies.
-        shared = client.submit(Parcel, *parcel, pure=False)
-        pending = as_completed(loop=client.loop)
-        numbers: dict[Any, int] = {}
-        retried = set()
+        # Dask also blames the tasks that were only queued on a worker that died. So each suspect
+        # runs again at the end, alone, where a crash can only be its own.
+        suspects = []
+        for task, record in _run(client, parcel, tasks, address):
+            if record is None:
+                suspects.append(task)
+            else:
+                yield task, record
+        for task in sorted(suspects):
+            ((_, record),) = _run(client, parcel, [task], address)
+            yield task, crashed("on several workers") if record is None else record
 
-        def submit(task: int) -> None:
-            future = client.submit(perform, shared, task, pure=False, priority=-task)
-            numbers[future] = task
-            pending.add(future)
 
-        for task in tasks:
-            submit(task)
-        for future in pending:
-            task = numbers.pop(future)
-            try:
-                record = future.result()
-            except KilledWorker:
-                # Dask also blames the tasks that were only queued on the workers that died.
-                if task not in retried:
-                    retried.add(task)
-                    submit(task)
-                    continue
-                record = crashed("on several workers")
-            except (CancelledError, OSError):
-                raise EquiconError(f"The scheduler at {address} was lost. Restart it.") from None
-            except Exception as error:
-                raise EquiconError(
-                    f"A worker of {address} could not take the job: {reason(error)}. Install the "
-                    "same versions of Python and Equicon on every machine."
-                ) from None
-            yield task, record
+def _run(
+    client: Client, parcel: Parcel, tasks: Sequence[int], address: str
+) -> Generator[tuple[int, Record | None]]:
+    """Each task's record as it finishes, or None if Dask blames it for the death of workers."""
+    from distributed import KilledWorker, as_completed
+
+    # Unlike scattered data, the result of a task is made again if its worker dies.
+    shared = client.submit(Parcel, *parcel, pure=False)
+    numbers = {
+        client.submit(perform, shared, task, pure=False, priority=-task): task for task in tasks
+    }
+    for future in as_completed(numbers, loop=client.loop):
+        try:
+            record = future.result()
+        except KilledWorker:
+            record = None
+        except (CancelledError, OSError):
+            raise EquiconError(f"The scheduler at {address} was lost. Restart it.") from None
+        except Exception as error:
+            raise EquiconError(
+                f"A worker of {address} could not take the job: {reason(error)}. Install the "
+                "same versions of Python and Equicon on every machine."
+            ) from None
+        yield numbers.pop(future), record
