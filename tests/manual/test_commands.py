@@ -13,6 +13,7 @@ import subprocess
 import sys
 import venv
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 
 import psutil
@@ -101,7 +102,7 @@ def test_pip_installs(command, clone):
 def test_make(command, clone):
     """`make test` only collects, and only this file."""
     (folder, environment), target = clone, command.split()[1]
-    if target == "lint" and not (folder / ".venv/bin/mypy").exists():
+    if target == "lint" and not all(map(find_spec, ("ruff", "mypy", "importlinter"))):
         pytest.skip("the extra `lint` is not installed")
     environment["PYTEST_ADDOPTS"] += " tests/manual/test_commands.py"
     output = run(command, folder, environment)

@@ -106,7 +106,7 @@ SAVINGS = {
     "one row of commas": lambda f: with_line(f, 5, ",,,,,,,"),
     "unnamed index": lambda f: text(f, index=True),
     "row names as in R": lambda f: text(f, index=True).removeprefix(","),
-    "trailing commas": lambda f: text(f, lineterminator=",\n"),
+    "trailing commas": lambda f: text(f).replace("\n", ",\n"),
     "spaces after commas": lambda f: text(f).replace(",", ", "),
     "all in quotes": lambda f: text(f, quoting=csv.QUOTE_ALL).replace('","', '" , "'),
     "a remark of two lines": lambda f: text(f.assign(remark='a, "b"\nc')),
