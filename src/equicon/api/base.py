@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import Field, dataclass, fields, replace
-from functools import cached_property
+from functools import cached_property, partial
 from inspect import get_annotations
 from typing import Any, ClassVar, Self
 
@@ -132,7 +132,8 @@ class ModelBase(BaseSpec):
 
     def analyses(self) -> Analyses:
         """What `Fit.analyze` offers for this model, by name."""
-        return {}
+        offered = self._definition.analyses()
+        return offered(self._data) if callable(offered) else offered
 
     def later_stages(self) -> Stages:
         """The programs that are solved after `program`, by name."""
@@ -156,22 +157,26 @@ class ModelBase(BaseSpec):
     def _data(self) -> BaseData:
         simulated = None if self.simulation is None else self._simulate(self.simulation)
         truth = None if simulated is None else simulated.truth
-        return self._definition.data(self._spec, spec_tables(self, simulated), truth)
+        return replace(self._without_tables(), tables=spec_tables(self, simulated), truth=truth)
 
-    @property
-    def _spec(self) -> BaseSpec:
-        """The keys alone, without those that a user's class adds."""
-        kind, amendments = self._definition.spec, amendments_of(type(self))
-        if amendments or type(self).extend is not ModelBase.extend:
-            # As attributes of its class, they stay with every copy of the spec.
-            members = {"_amendments": amendments, "_user_model": staticmethod(self._on)}
-            kind = type(kind.__name__, (kind,), members)
-        return kind(**{entry.name: getattr(self, entry.name) for entry in fields(kind)})
+    def _without_tables(self) -> BaseData:
+        """The spec, without the keys that a user's class adds, and that class's amendments."""
+        kind = self._definition.spec
+        spec = kind(**{entry.name: getattr(self, entry.name) for entry in fields(kind)})
+        amendments = [
+            change._replace(method=partial(self._call_on, change.method))
+            for change in amendments_of(type(self))
+        ]
+        extended = bool(amendments) or type(self).extend is not ModelBase.extend
+        return self._definition.data(spec, {}, extended=extended, amendments=amendments)
+
+    def _call_on(self, method: Callable[..., Any], data: BaseData, *arguments: Any) -> Any:
+        return method(self._on(data), *arguments)
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         if self._definition.simulate is None:
             raise InputError(f"The model '{self.key}' has no simulator. Give it data.")
-        return self._definition.simulate(self._spec, simulation)
+        return self._definition.simulate(self._without_tables(), simulation)
 
     def _check_data(self, data: BaseData) -> None:
         try:
@@ -182,7 +187,7 @@ class ModelBase(BaseSpec):
             hints = [] if "Did you mean" in str(error) else near_names(data.tables)
             error.args = (" ".join([str(error), *hints]),)
             raise
-        if data.spec._user_model is not None:
+        if data.extended:
             check_additions(self._on(data).program(), data)
         misnamed(data.tables)
 

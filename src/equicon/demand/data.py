@@ -231,7 +231,7 @@ class ProductData(BaseData):
     def check_program(self, write: Callable[[], Program]) -> None:
         free = [*self.joint_gmm.names, *(p.name for p in self.searched_parameters if not p.fixed)]
         moments = self.joint_gmm.size + self._extra_moments
-        if moments < len(free) or self.spec._user_model is not None:
+        if moments < len(free) or self.extended:
             program = write()
             declared = (p for group in program.declared.values() for p in group)
             free += [p.name for p in declared if not p.fixed and p.name not in free]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -17,6 +17,7 @@ from equicon.estimation.parameters import ParameterSettings
 from equicon.estimation.simulation import Simulated
 from equicon.estimation.spec import BaseSpec
 from equicon.program import Expression, Parameter, Program
+from equicon.program.amendments import Amendment
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,21 +29,27 @@ class BaseData:
     tables: dict[str, Table]
     #: The true parameters, if the tables are simulated.
     truth: dict[str, float] | None = None
+    #: Whether a user's subclass adds to the program, which may then have further parameters.
+    extended: bool = False
+    #: That subclass's changes to terms of the equations. Each method takes these data first.
+    amendments: Sequence[Amendment] = ()
 
     @classmethod
     def of(cls, spec: BaseSpec, **changes: Any) -> Self:
         """The checked data of the tables that a spec names, with some of its keys changed."""
-        spec = _changed(spec, {"simulation": None, **changes})
-        return checked_data(cls(spec, spec_tables(spec)), cls.check)
+        return cls(spec, {}).replace(**changes)
 
     def replace(self, **changes: Any) -> Self:
         """The same tables under other keys, checked again. A change may be a new table."""
         arguments = {**self.arguments(), **changes}
         # A table that only a user's class knows is no key of the spec.
         further = {k: arguments.pop(k) for k in self.tables if k not in self.spec.table_keys}
-        spec = _changed(self.spec, arguments)
+        spec = replace(self.spec, **arguments)
+        check_fields(spec)
+        spec._check()
         truth = None if changes.keys() & set(spec.table_keys) else self.truth
-        return checked_data(type(self)(spec, spec_tables(spec) | further, truth), type(self).check)
+        changed = replace(self, spec=spec, tables=spec_tables(spec) | further, truth=truth)
+        return checked_data(changed, type(self).check)
 
     def arguments(self) -> dict[str, Any]:
         """The keys that make a spec use these very tables, without reading or simulating again."""
@@ -51,15 +58,12 @@ class BaseData:
     @cached_property
     def settings(self) -> ParameterSettings:
         """The user's starts, fixed values and bounds."""
-        spec = self.spec
-        return ParameterSettings(spec.start, spec.fixed, spec.bounds, spec._user_model is not None)
+        return ParameterSettings(self.spec.start, self.spec.fixed, self.spec.bounds, self.extended)
 
     @property
     def added_parameters(self) -> list[Parameter]:
         """The parameters that a user's amendments add to the equations."""
-        return [
-            self.settings.apply(p) for change in self.spec._amendments for p in change.parameters
-        ]
+        return [self.settings.apply(p) for change in self.amendments for p in change.parameters]
 
     def amended(self, program: Program, term: str, value: Expression) -> Expression:
         """A term of the equations, as a user's class has changed it with `amends`."""
@@ -67,9 +71,9 @@ class BaseData:
             for parameter in self.added_parameters:
                 program.parameter(parameter)
         program.terms.append(term)
-        for change in self.spec._amendments:
-            if change.term == term and (model := type(self.spec)._user_model) is not None:
-                value = change.applied(model(self), program, value)
+        for change in self.amendments:
+            if change.term == term:
+                value = change.applied(self, program, value)
         return value
 
     @property
@@ -131,10 +135,3 @@ def checked_data(data: D, check: Callable[[D], None]) -> D:
             data = replace(data, tables=data.tables | {key: table.without(wrong, reason)})
         else:
             return data
-
-
-def _changed(spec: BaseSpec, changes: Mapping[str, Any]) -> BaseSpec:
-    spec = replace(spec, **changes)
-    check_fields(spec)
-    spec._check()
-    return spec

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
 
+from equicon.estimation.analysis import Analyses
 from equicon.estimation.data import BaseData
 from equicon.estimation.result import Result
 from equicon.estimation.run import Estimate, Review, Run, Writer
@@ -37,9 +40,16 @@ class Definition:
     later_stages: Callable[[Any], Stages] | None = None
     #: Completes checked data with what only the equations can give, such as importance draws.
     complete: Callable[[Any], BaseData] | None = None
-    #: Draws the tables, from the spec and its `[simulation]` table.
+    #: Draws the tables, from data that have the spec but no tables yet, and from `[simulation]`.
     simulate: Callable[[Any, Mapping[str, Any]], Simulated] | None = None
     #: Draws one bootstrap sample from the data and their result. Its docstring says how.
     resample: Callable[[Any, Result[Any], np.random.Generator], BaseData] | None = None
     #: Says how in place of that docstring, where it depends on the data.
     resampling_scheme: Callable[[Any], str] | None = None
+    #: Imports the analyses, or a function that picks those that the data allow.
+    analyses: Callable[[], Analyses | Callable[[Any], Analyses]] = dict
+
+
+def deferred(name: str) -> Callable[[], Any]:
+    """A function that imports `module:attribute`, which an estimate alone need not wait for."""
+    return partial(resolve_name, name)

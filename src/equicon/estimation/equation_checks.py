@@ -50,7 +50,7 @@ def check_structure(system: System) -> None:
 
 def check_additions(program: Program, data: BaseData) -> None:
     """Raise if a user's class amends a term, or its spec names a parameter, that does not exist."""
-    for change in data.spec._amendments:
+    for change in data.amendments:
         if change.term not in program.terms:
             offered = suggest(change.term, program.terms) if program.terms else "It has none."
             raise InputError(

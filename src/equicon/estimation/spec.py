@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
 from equicon.data.tables.table import Source
-from equicon.program.amendments import Amendment
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,10 +29,6 @@ class BaseSpec:
     key: ClassVar[str]
     #: The keys that are tables. The first is required, unless the data are simulated.
     table_keys: ClassVar[tuple[str, ...]]
-
-    #: What a user's class changes in the equations, and how to make that class on given data.
-    _amendments: ClassVar[Sequence[Amendment]] = ()
-    _user_model: ClassVar[Callable[[Any], object] | None] = None
 
     columns: Mapping[str, str] = field(default_factory=dict)
     start: Mapping[str, float] = field(default_factory=dict)

@@ -23,10 +23,10 @@ class Amendment(NamedTuple):
     method: Callable[[Any, Program, Expression], Expression]
     line: str
 
-    def applied(self, model: object, program: Program, value: Expression) -> Expression:
+    def applied(self, data: object, program: Program, value: Expression) -> Expression:
         """The term's new value. The program must have the amendment's parameters already."""
         with citing_users_line():
-            new = self.method(model, program, value)
+            new = self.method(data, program, value)
         if not isinstance(new, Expression | float | int):
             raise InputError(f"The change to '{self.term}' must return its new value{self.line}.")
         new = as_expression(new)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from equicon.api.model import Model
 from equicon.demand.definition import share_model
-from equicon.estimation.analysis import Analyses
+from equicon.estimation.definition import deferred
 from equicon.models.berry_pakes.data import Data
 from equicon.models.berry_pakes.equations import algebraic_program, equations
 from equicon.models.berry_pakes.estimation import estimate
@@ -26,9 +26,5 @@ class BerryPakes(Spec, Model):
         algebraic_program=algebraic_program,
         simulate=simulate,
         resample=resample,
+        analyses=deferred("equicon.models.berry_pakes.analyses:ANALYSES"),
     )
-
-    def analyses(self) -> Analyses:
-        from equicon.models.berry_pakes.analyses import ANALYSES
-
-        return ANALYSES

@@ -18,7 +18,6 @@ from equicon.estimation.simulation import Simulated, SimulationTable, key
 from equicon.models.berry_pakes.data import Data
 from equicon.models.berry_pakes.data.market import Market
 from equicon.models.berry_pakes.equations.envelope import Envelope
-from equicon.models.berry_pakes.spec import Spec
 from equicon.program import Array
 
 _FIRMS = 5
@@ -52,8 +51,9 @@ class Design(SimulationTable):
     consumers: int | None = key(None, least=1)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Products whose prices are convex in δ, with their exact shares at the true parameters."""
+    spec = empty.spec
     design = Design.read(table)
     _check(design, table)
     random, given = np.random.default_rng(design.seed), {**_TRUTH, **spec.fixed, **design.truth}
@@ -66,7 +66,7 @@ def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
     exact = {"inversion": "newton", "logit_scale": None}
     settings = {"start": {}, "bounds": {}, "fixed": _without_scale(spec.fixed)}
     xi = frame.pop("xi").to_numpy()
-    blank = Data.of(spec, columns={}, products=frame, **exact, **settings)
+    blank = empty.replace(products=frame, **exact, **settings)
     truth = true_values(blank, design.truth, _TRUTH)
     theta = np.array([truth[parameter.name] for parameter in blank.nonlinear_parameters])
     if not theta[-1] > 0:

@@ -21,7 +21,6 @@ from equicon.econometrics.integration import halton
 from equicon.estimation.simulation import Simulated, SimulationTable, key
 from equicon.models.blp.data import Data
 from equicon.models.blp.equations import equations
-from equicon.models.blp.spec import Spec
 
 _TRUTH = {"constant": -1.0, "x1": 1.0, "x2": 0.5, "prices": -1.5}
 _TRUTH |= {"sigma[constant]": 0.5, "sigma[x1]": 1.0, "sigma[x2]": 0.5, "sigma[prices]": 0.4}
@@ -48,8 +47,9 @@ class Design(SimulationTable):
     omega_sd: float = key(0.05)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Markets of unequal size, and agents with an `income` if the model has demographics."""
+    spec = empty.spec
     design = Design.read(table)
     random = np.random.default_rng(design.seed)
     sizes = random.integers(design.products // 2, design.products * 3 // 2 + 1, design.markets)
@@ -91,7 +91,7 @@ def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
             ignore_index=True,
         )
     rule = "halton" if spec.integration == "importance" else spec.integration
-    blank = Data.of(spec, columns={}, integration=rule, **tables)
+    blank = empty.replace(integration=rule, **tables)
     defaults = _TRUTH | {"cost[constant]": 0.2 if spec.log_costs else 1.5}
     truth = true_values(blank, design.truth, defaults)
     tables["products"] = true_products(equations, blank, truth, xi, omega)

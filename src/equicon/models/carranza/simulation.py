@@ -63,8 +63,9 @@ class Design(SimulationTable):
     trend_sd: float = key(0.04)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """One history, in which the firms' beliefs (31) are those that the history itself gives."""
+    spec = empty.spec
     design = Design.read(table)
     truth = _truth(spec, design)
     history = _History(spec, design, truth)
@@ -75,14 +76,12 @@ def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
 
     rule = "halton" if spec.integration == "importance" else spec.integration
     tastes = {name: value for name, value in truth.items() if name in _DEMAND}
-    blank = Data.of(
-        spec,
+    blank = empty.replace(
         products=frame,
         integration=rule,
         specification="II",
         quality=None,
         price_coefficient="instruments",
-        columns={},
         start={},
         fixed={},
         bounds={},

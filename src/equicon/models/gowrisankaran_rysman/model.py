@@ -3,23 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 from equicon.api.model import Model
 from equicon.demand.definition import share_model
 from equicon.demand.resampling import scheme
-from equicon.estimation.analysis import Analyses
+from equicon.estimation.definition import deferred
 from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.models.gowrisankaran_rysman.equations import equations
 from equicon.models.gowrisankaran_rysman.estimation import estimate
 from equicon.models.gowrisankaran_rysman.simulation import resample, simulate
 from equicon.models.gowrisankaran_rysman.spec import Spec
-
-
-def _demand() -> Any:
-    from equicon.models.gowrisankaran_rysman.demand import DurableDemand
-
-    return DurableDemand
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -28,16 +21,12 @@ class GowrisankaranRysman(Spec, Model):
 
     _definition = share_model(
         equations,
-        _demand,
+        deferred("equicon.models.gowrisankaran_rysman.demand:DurableDemand"),
         spec=Spec,
         data=Data,
         estimate=estimate,
         simulate=simulate,
         resample=resample,
         resampling_scheme=scheme,
+        analyses=deferred("equicon.models.gowrisankaran_rysman.analyses:ANALYSES"),
     )
-
-    def analyses(self) -> Analyses:
-        from equicon.models.gowrisankaran_rysman.analyses import ANALYSES
-
-        return ANALYSES

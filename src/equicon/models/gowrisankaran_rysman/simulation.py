@@ -24,7 +24,6 @@ from equicon.estimation.simulation import Simulated, SimulationTable, key
 from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.models.gowrisankaran_rysman.data.survey import Survey, read_survey
 from equicon.models.gowrisankaran_rysman.equations import equations
-from equicon.models.gowrisankaran_rysman.spec import Spec
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium
 
@@ -65,8 +64,9 @@ class Design(SimulationTable):
     respondents: int = key(0)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Products, with the shares that the model's consumers give them."""
+    spec = empty.spec
     design = Design.read(table)
     if not -1 < design.growth < np.inf:
         raise InputError(f"'simulation.growth' is {design.growth}, but must exceed -1.")
@@ -87,7 +87,7 @@ def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
         omega = design.omega_sd * random.standard_normal(len(frame))
     rule = "halton" if spec.integration == "importance" else spec.integration
     tables = {"products": frame, **blank_survey(spec.micro_moments)}
-    blank = Data.of(spec, **tables, columns={}, integration=rule)
+    blank = empty.replace(**tables, integration=rule)
     defaults = _ONE_OFF | {name: value * blank.outcome_scale for name, value in _LASTING.items()}
     defaults |= {f"season[{at + 1}]": peak - peaks[0] for at, peak in enumerate(peaks)}
     defaults |= {f"cost[{term}]": value for term, value in _COSTS.items() if spec.log_costs}

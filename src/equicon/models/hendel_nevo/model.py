@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from equicon.api.model import Model
-from equicon.estimation.analysis import Analyses
-from equicon.estimation.definition import Definition
+from equicon.estimation.definition import Definition, deferred
 from equicon.models.hendel_nevo.data import Data
 from equicon.models.hendel_nevo.data.preparation import prepare
 from equicon.models.hendel_nevo.equations import algebraic_equations, equations
@@ -27,11 +26,7 @@ class HendelNevo(Spec, Model):
         estimate=estimate,
         simulate=simulate,
         resample=resample,
+        analyses=deferred("equicon.models.hendel_nevo.analyses:ANALYSES"),
     )
 
     prepare = staticmethod(prepare)
-
-    def analyses(self) -> Analyses:
-        from equicon.models.hendel_nevo.analyses import ANALYSES
-
-        return ANALYSES

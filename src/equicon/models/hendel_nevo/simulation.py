@@ -24,7 +24,6 @@ from equicon.models.hendel_nevo.equations.bellman import (
 )
 from equicon.models.hendel_nevo.equations.paths import draw_path
 from equicon.models.hendel_nevo.equations.policy import Policy
-from equicon.models.hendel_nevo.spec import Spec
 from equicon.program import Array
 
 # Default true values. Those of brand choice are near column (x) of the paper's Table 4.
@@ -63,8 +62,9 @@ class Design(SimulationTable):
     loyalty: float = 0.0
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Prices and visits, with the purchases that the model's households make."""
+    spec = empty.spec
     design = _checked(Design.read(table))
     random = np.random.default_rng(design.seed)
     products, agents = _products(design, random), _agents(design, random)
@@ -77,7 +77,8 @@ def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
     )
     panel["product_ids"] = np.resize(stand_ins, len(panel))
     tables = {"panel": panel, "products": products, "agents": agents}
-    blank = Data(replace(spec, consideration_sets=False), read_tables(tables, {}))
+    all_brands = replace(spec, consideration_sets=False)
+    blank = replace(empty, spec=all_brands, tables=read_tables(tables, {}))
     scanner, brands = blank.scanner, blank.brands
 
     given = by_name(design.truth, blank.parameter_names, "simulation.truth")

@@ -58,13 +58,14 @@ class Design(SimulationTable):
     growth: float = key(0.0)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Products whose quality x is a random walk, with prices if `price` is not "0".
 
     The index is then only roughly a random walk, and consumers believe its expected drift and
     variance along the path. For another process, or a given drift or variance, a common term in
     x makes the index follow the process exactly. The same term offsets what prices add to it.
     """
+    spec = empty.spec
     design = _design(table)
     truth = _truth(spec, design)
     random, shape = np.random.default_rng(design.seed), (design.periods, design.products)

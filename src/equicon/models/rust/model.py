@@ -5,8 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from equicon.api.custom import CustomModel
-from equicon.estimation.analysis import Analyses
-from equicon.estimation.definition import Definition
+from equicon.estimation.definition import Definition, deferred
 from equicon.models.rust.data import Data
 from equicon.models.rust.equations import equations
 from equicon.models.rust.estimation import estimate
@@ -20,14 +19,14 @@ class Rust(Spec, CustomModel):
     """Engine replacement, by maximum likelihood. `docs/models/rust.md` lists its keys."""
 
     _definition = Definition(
-        spec=Spec, data=Data, estimate=estimate, simulate=simulate, resample=resample
+        spec=Spec,
+        data=Data,
+        estimate=estimate,
+        simulate=simulate,
+        resample=resample,
+        analyses=deferred("equicon.models.rust.analyses:ANALYSES"),
     )
 
     def equations(self, program: Program) -> None:
         assert isinstance(self._data, Data)
         equations(self._data, program)
-
-    def analyses(self) -> Analyses:
-        from equicon.models.rust.analyses import ANALYSES
-
-        return ANALYSES

@@ -36,11 +36,12 @@ class Design(SimulationTable):
     months: int = key(120, least=2)
 
 
-def simulate(spec: Spec, table: Mapping[str, Any]) -> Simulated:
+def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """Buses that start with new engines, and whose replacements follow the optimal policy."""
+    spec = empty.spec
     design = Design.read(table)
     truth, chances = _true_values(spec, design.truth)
-    hazard = _policy(spec, truth, chances)
+    hazard = _policy(empty, truth, chances)
     random, shape = np.random.default_rng(design.seed), (design.months, design.buses)
     increments, shocks = random.choice(len(chances), shape, p=chances), random.random(shape)
     # The count of bins begun: the state plus one, or zero for an engine that has not moved.
@@ -84,13 +85,13 @@ def _true_values(spec: Spec, given: Mapping[str, float]) -> tuple[dict[str, floa
     return {n: float(known[n]) for n in names}, np.append(chances, max(1 - chances.sum(), 0.0))
 
 
-def _policy(spec: Spec, truth: Mapping[str, float], chances: Array) -> Array:
+def _policy(empty: Data, truth: Mapping[str, float], chances: Array) -> Array:
     """The chance of replacement in each state, from the model on a fleet that shows each move."""
     moves = np.flatnonzero(chances > 1e-12)
     bins = np.column_stack([np.ones(2 * len(moves), int), 1 + np.tile(moves, 2)])
     replaced = np.outer(np.repeat([0, 1], len(moves)), [0, 1])
-    keys = {"start": {}, "fixed": truth, "bounds": {}, "columns": {}, "increments": len(chances)}
-    blank = Data.of(spec, panel=_readings(spec, bins, replaced), **keys)
+    keys = {"start": {}, "fixed": truth, "bounds": {}, "increments": len(chances)}
+    blank = empty.replace(panel=_readings(empty.spec, bins, replaced), **keys)
     equations(blank, program := Program(blank.settings.apply))
     system = System(program)
     try:

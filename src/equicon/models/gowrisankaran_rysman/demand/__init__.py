@@ -136,7 +136,7 @@ class DurableDemand(Demand):
     @cached_property
     def _refusal(self) -> str:
         """Why the terms do not give the slope in price, if a user's class has amended that."""
-        if not self.data.spec._amendments:
+        if not self.data.amendments:
             return ""
         dearer = {self.markets.price: self.markets.prices * (1 + 1e-6)}
         change = Change(dearer, self.original, beliefs="unchanged", marginal=True)

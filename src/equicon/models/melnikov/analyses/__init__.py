@@ -171,3 +171,8 @@ ANALYSES: Analyses = {
 }
 #: Those that need a price term.
 PRICE_ANALYSES: Analyses = {**RESPONSES, "elasticities": elasticities, "hedonic": hedonic}
+
+
+def offered_by(data: Data) -> Analyses:
+    """The analyses that the model's keys allow."""
+    return {**ANALYSES, **(PRICE_ANALYSES if data.price_term.names else {})}
