@@ -15,6 +15,7 @@ from equicon.estimation.run import State
 from equicon.estimation.simulation import Simulated
 from equicon.estimation.spec import PanelSpec
 from equicon.program import Program
+from equicon.program.indices import padded_if_need_be
 from equicon.program.source_lines import citing_users_line
 
 
@@ -38,10 +39,13 @@ class CustomModel(PanelSpec, Model):
         return super()._simulate(simulation)
 
     def program(self, state: State = None) -> Program:
-        program = Program(self._data.settings.apply, (state or {}).get("weights"))
-        with citing_users_line():
-            self.equations(program)
-        return self._extended(program)
+        def write() -> Program:
+            program = Program(self._data.settings.apply, (state or {}).get("weights"))
+            with citing_users_line():
+                self.equations(program)
+            return self._extended(program)
+
+        return padded_if_need_be(write)
 
     def _simulate(self, simulation: Mapping[str, Any]) -> Simulated:
         return Simulated(*self.simulate(simulation))

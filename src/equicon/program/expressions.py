@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from math import prod
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,18 +14,21 @@ from numpy.typing import ArrayLike
 from equicon.errors import InputError
 from equicon.program.indices import (
     Index,
+    NeedsPadding,
     Over,
+    Tier,
     as_indices,
     axes_of,
     describe,
     innermost,
     layout,
+    stored,
     with_parents,
 )
 from equicon.program.kernels import OPERATIONS
 from equicon.program.primitives import Primitive
 from equicon.program.source_lines import users_line
-from equicon.program.substitution import Substitution
+from equicon.program.substitution import Spread, Substitution
 from equicon.program.tensor import Array, Axes, Tensor, contract, size_of, union
 
 # A look-up may repeat sums of this many terms, and an unknown costs as much as the second number.
@@ -95,12 +98,15 @@ class Expression:
         summed = self.reduced_by(over)
         if not summed:
             return self
+        if within_packed_groups(summed):
+            return by_groups(self, summed, Expression.sum, sum, lambda x, counts: counts * x)
         factors = _factors(self)
         for at, factor in enumerate(factors):
             if factor.is_sparse and factor.indices & summed:
                 rest = prod(factors[:at] + factors[at + 1 :], start=as_expression(1.0))
                 inner = rest.sum(summed - factor.indices)
                 return factor.summed_with(inner, summed & factor.indices)
+        summed = stored(summed)
         masks = [Data(i.used, i.lineage) for i in summed if not i.used.array.all()]
         inside: list[Expression] = [*sorted(masks, key=lambda mask: mask.axes)]
         outside: Expression = as_expression(1.0)
@@ -149,8 +155,16 @@ class Expression:
             raise InputError(
                 f"Positions in '{index.name}' must be data, not parameters or unknowns."
             )
-        change = Substitution.by_positions(index, known.tensor, known.indices)
-        return (lifted(self) if _repeats_sums(self, change) else self).replaced(change)
+        source, parent = self, index.within
+        group = full(0, ()) if parent is None else Data(parent.elements, parent.lineage)
+        if any(other.packed and index in other.lineage[1:-1] for other in known.indices):
+            raise NeedsPadding(f"a look-up in '{index.name}' by its own groups' elements")
+        # A set that is about to be replaced must not first be spread over the positions' sets.
+        if not index.packed and not (parent is None and index in known.indices):
+            source, known = joined(self, known)
+        known, group = joined(known, group)
+        change = Substitution.by_positions(index, known.tensor, group.tensor, known.indices)
+        return (lifted(source) if _repeats_sums(source, change) else source).replaced(change)
 
     def replaced(self, change: Substitution) -> Expression:
         """This expression after a substitution."""
@@ -183,6 +197,7 @@ class Expression:
 
 
 Operand = Expression | float
+E = TypeVar("E", bound=Expression)
 
 
 @dataclass(frozen=True, eq=False)
@@ -263,6 +278,8 @@ class Auxiliary(Variable):
     def __init__(self, value: Expression) -> None:
         super().__init__("auxiliary", innermost(value.indices), 0.0)
         self.value = value
+        #: Whether it would not be there if all index sets were padded.
+        self.from_packing = False
 
 
 class Elementwise(Expression):
@@ -283,9 +300,9 @@ class Reduction(Expression):
     """An expression from which the index sets `over` have been removed."""
 
     def __init__(self, arguments: Sequence[Expression], over: frozenset[Index]) -> None:
-        self.arguments = tuple(arguments)
-        self.over = over
-        self.indices = frozenset().union(*(argument.indices for argument in arguments)) - over
+        self.arguments, self.over = joined(*arguments), stored(over)
+        inherited = frozenset().union(*(argument.indices for argument in arguments))
+        self.indices = with_parents(stored(inherited) - over)
 
     def substituted(self, change: Substitution) -> Expression:
         arguments, over = self.arguments, self.over
@@ -317,8 +334,10 @@ class Call(Expression):
         creates: Iterable[Index] = (),
     ) -> None:
         self.primitive = primitive
-        self.arguments = tuple(arguments)
+        self.arguments = joined(*arguments)
         self.over, self.creates = frozenset(over), with_parents(creates)
+        if any(index.packed for index in self.over | self.creates):
+            raise NeedsPadding("an external function")
         inherited = frozenset().union(*(argument.indices for argument in arguments))
         self.indices = (inherited - self.over) | self.creates
 
@@ -349,6 +368,74 @@ def lifted(expression: Expression) -> Expression:
     return expression if isinstance(expression, Data | Reference) else Auxiliary(expression)
 
 
+def joined(*operands: E) -> tuple[E, ...]:
+    """The operands, with any that ranges over a packed set's parent spread over that set."""
+    indices = frozenset().union(*(operand.indices for operand in operands))
+    for packed in sorted((i for i in stored(indices) if i.packed), key=lambda i: i.axis):
+        operands = tuple(cast(E, _spread(operand, packed)) for operand in operands)
+    return operands
+
+
+def _spread(expression: Expression, packed: Index) -> Expression:
+    if packed in expression.indices or packed.lineage[0] not in expression.indices:
+        return expression
+    parts = parts_of([expression])
+    if any(part.is_sparse for part in parts):
+        raise NeedsPadding("a product with sparse data over the groups")
+    if any(isinstance(part, Call) or getattr(part, "over", ()) for part in parts if part.arguments):
+        expression = _lifted_for_packing(expression)
+    return expression.replaced(Spread(packed))
+
+
+def _lifted_for_packing(expression: Expression) -> Expression:
+    if (held := lifted(expression)) is not expression:
+        cast(Auxiliary, held).from_packing = True
+    return held
+
+
+def within_packed_groups(over: frozenset[Index]) -> list[Index]:
+    """The packed sets that a reduction removes group by group, the innermost last."""
+    found = (index for index in over if index.packed and index.lineage[0] not in over)
+    return sorted(found, key=lambda index: len(index.lineage))
+
+
+def by_groups(
+    terms: Expression,
+    over: frozenset[Index],
+    reduce: Callable[[Expression, Over], Expression],
+    merge: Callable[[tuple[Expression, Expression]], Any],
+    masked: Callable[[Expression, Data], Expression],
+) -> Expression:
+    """A sum or the like within the groups of a packed set, tier by tier.
+
+    `reduce` removes index sets that are not packed, `merge` does the same to two expressions, and
+    `masked` makes terms count for nothing where some data are zero.
+    """
+    packed = within_packed_groups(over)[-1]
+    parent = packed.lineage[-2]
+    terms = reduce(terms, over - set(packed.lineage))
+    if any(i.within is packed for part in parts_of([terms]) for i in part.indices):
+        terms = _lifted_for_packing(terms)
+
+    def total(rows: Index, row: Array, elements: Array) -> Expression:
+        entries, used, beyond = Tier.of(row, len(rows))
+        sets = rows, Index(packed.name, entries.shape[1])
+        slots, axes = data(elements[entries], sets).tensor
+        change = Substitution(packed, Tensor(slots.astype(int), axes), with_parents(sets))
+        found = reduce(masked(terms.replaced(change), data(used, sets)), sets[1])
+        if len(beyond):
+            numbers, own = np.unique(row[beyond], return_inverse=True)
+            long = Index(f"large {parent.name}", [rows.labels[number] for number in numbers])
+            position = np.full(len(rows), -1)
+            position[numbers] = np.arange(len(numbers))
+            rest = total(long, own, elements[beyond]).at(long, data(position, rows))
+            found = merge((found, masked(rest, data(position >= 0, rows))))
+        return _lifted_for_packing(found)
+
+    found = total(parent, packed.groups, np.arange(len(packed)))
+    return reduce(found, over & set(packed.lineage[:-1]))
+
+
 def auxiliaries_of(roots: Iterable[Expression]) -> list[Auxiliary]:
     """The auxiliary unknowns that the roots read, each after those that it reads itself."""
     found: dict[Auxiliary, None] = {}
@@ -373,7 +460,8 @@ def _repeats_sums(expression: Expression, change: Substitution) -> bool:
         if isinstance(part, Sum) and change.index in part.indices:
             terms = part.indices | part.over
             before += size_of(axes_of(terms))
-            after += size_of(axes_of(terms - {change.index} | change.added))
+            left = set(axes_of(terms)) - {change.index.axis}
+            after += size_of(union(left, axes_of(change.added)))
     return after > max(_FEW_TERMS, before + _TERMS_PER_UNKNOWN * size_of(expression.axes))
 
 
@@ -408,7 +496,7 @@ def as_expression(value: Operand) -> Expression:
 
 def apply(operation: str, *operands: Operand) -> Expression:
     """An elementwise operation. One on data alone is carried out at once."""
-    arguments = [as_expression(operand) for operand in operands]
+    arguments = joined(*(as_expression(operand) for operand in operands))
     result: Expression = Elementwise(operation, arguments)
     line = result.line = users_line() if operation in _PARTIAL else ""
     known = [argument.tensor for argument in arguments if isinstance(argument, Data)]
@@ -446,7 +534,7 @@ def _factors(expression: Expression) -> list[Expression]:
 
 def _shifted(index: Index, step: int) -> Tensor:
     axes = index.elements.axes
-    slot = Tensor(np.arange(index.axis.size), (index.axis,)).aligned(axes)
+    slot = index.places.aligned(axes)
     return Tensor(np.clip(slot + step, 0, index.lengths.aligned(axes) - 1), axes)
 
 

@@ -17,10 +17,15 @@ from equicon.program.expressions import (
     Shift,
     apply,
     as_expression,
+    by_groups,
+    within_packed_groups,
 )
 from equicon.program.indices import Index, Over
 from equicon.program.primitives import Polynomials
 from equicon.program.tensor import Tensor, union
+
+# A finite number whose exponential is zero beside that of any other.
+_NEGLIGIBLE = -1e100
 
 
 def exp(x: Operand) -> Expression:
@@ -91,13 +96,21 @@ class LogSumExp(Elementwise):
         return self._odds * exp(self._shift - total / self.scale)
 
 
-def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> LogSumExp:
+def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> Expression:
     """scale * log(sum(exp(x / scale))), without overflow.
 
     With a small positive scale it is a smooth maximum, never below the true one, and with a
     negative scale a smooth minimum.
     """
-    return LogSumExp(x, x.reduced_by(over), scale)
+    if not within_packed_groups(summed := x.reduced_by(over)):
+        return LogSumExp(x, summed, scale)
+    return by_groups(
+        x,
+        summed,
+        lambda terms, sets: logsumexp(terms, sets, scale=scale) if sets else terms,
+        lambda pair: scale * logaddexp(pair[0] / scale, pair[1] / scale),
+        lambda terms, counts: terms + scale * _NEGLIGIBLE * (1 - counts),
+    )
 
 
 def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
@@ -113,7 +126,7 @@ def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
 
 def first(index: Index) -> Data:
     """One at the first element of each group of `index`, and zero elsewhere."""
-    return Data(Tensor(np.arange(index.axis.size) == 0, (index.axis,)), [index])
+    return Data(Tensor(index.places.array == 0, index.places.axes), [index])
 
 
 class Excess:

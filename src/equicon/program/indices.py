@@ -4,25 +4,59 @@ An index set may be nested in another: each product row lies within one period. 
 by period then broadcasts over that period's products, and a sum over products leaves one value for
 each period. Groups of unequal size are stored at the size of the largest. The spare slots repeat a
 real element, so that they stay finite, and count for nothing in sums, rows and derivatives.
+
+Where nearly all slots would be spare, a user's set is *packed* instead: its elements lie end to end
+on one axis, which takes the place of its parents' axes. Broadcasting from a parent is then a
+look-up, and a sum within groups is a sparse sum.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextvars import ContextVar
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from equicon.data.memory import require_memory
 from equicon.errors import InputError
-from equicon.program.tensor import Axes, Axis, Tensor, size_of, union
+from equicon.program.source_lines import users_line
+from equicon.program.tensor import Array, Axes, Axis, Tensor, size_of, union
 
 _serials = count(1)
 _INNERMOST = 1 << 40
 #: The memory that one element of an expression takes, fitted to MPEC's peak on the bundled models.
 ELEMENT_BYTES = 56
+# A set is packed if padding would take more slots than the first number, and than the second for
+# each element.
+_FEW_SLOTS, _SLOTS_PER_ELEMENT = 20_000, 8
+_packing = ContextVar("packing", default=True)
+
+T = TypeVar("T")
+
+
+class NeedsPadding(InputError):
+    """An equation asks of a packed index set what only a padded one can do."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(
+            f"Groups of very unequal size are stored end to end, which does not allow {what}. "
+            "Give the nested index set `padded=True`."
+        )
+
+
+def padded_if_need_be(write: Callable[[], T]) -> T:
+    """Write some equations, and write them again with no packed set if they need padding."""
+    try:
+        return write()
+    except NeedsPadding:
+        token = _packing.set(False)
+    try:
+        return write()
+    finally:
+        _packing.reset(token)
 
 
 class Index:
@@ -35,6 +69,8 @@ class Index:
         groups: For each element, the position of its element of `within`.
         outer: Store a nested set as an outer axis. It only affects speed: set it when other sets
             are nested in this one.
+        padded: Whether to store every group at the size of the largest. It only affects speed and
+            memory. By default groups are padded unless their sizes are very unequal.
     """
 
     def __init__(
@@ -45,6 +81,7 @@ class Index:
         within: Index | None = None,
         groups: ArrayLike | None = None,
         outer: bool = False,
+        padded: bool | None = None,
     ) -> None:
         if isinstance(labels, int):
             require_memory(200 * labels, f"{labels:,} elements of '{name}'", "Use fewer")
@@ -64,25 +101,37 @@ class Index:
                 "and at least one element in each group."
             )
         counts = np.bincount(self.groups)
-        inner = within is not None and not outer
-        self.axis = Axis(next(_serials) + inner * _INNERMOST, 0, int(counts.max()))
-        self.lineage: tuple[Index, ...] = (self,) if within is None else (*within.lineage, self)
-
         group = Tensor.scalar(0) if within is None else within.elements
-        axes = union(group.axes, [self.axis])
-        slot = Tensor(np.arange(self.axis.size), (self.axis,)).aligned(axes)
-        length = counts[group.aligned(axes)]
-        first = (np.cumsum(counts) - counts)[group.aligned(axes)]
-        by_group = np.argsort(self.groups, kind="stable")
+        if padded is None:
+            wasteful = group.array.size * counts.max() > _FEW_SLOTS + _SLOTS_PER_ELEMENT * len(self)
+            # The built-in models, which have no user's line, read the padded arrays themselves.
+            padded = not (wasteful and _packing.get() and users_line())
+        self.packed = within is not None and not padded
+        inner = within is not None and not outer
+        size = len(self) if self.packed else int(counts.max())
+        self.axis = Axis(next(_serials) + inner * _INNERMOST, 0, size)
+        self.lineage: tuple[Index, ...] = (self,) if within is None else (*within.lineage, self)
+        self._begins = np.cumsum(counts) - counts
+        self._by_group = self.groups.argsort(kind="stable")
+        #: Each element's position within its group.
+        self.ranks = self._by_group.argsort() - self._begins[self.groups]
+
+        axes = (self.axis,) if self.packed else union(group.axes, [self.axis])
+        group = Tensor(self.groups, axes) if self.packed else group
+        #: The position of each slot within its group.
+        self.places = Tensor(self.ranks if self.packed else np.arange(size), (self.axis,))
+        slot, length = self.places.aligned(axes), counts[group.aligned(axes)]
         #: How many elements each group has.
         self.lengths = Tensor(np.asarray(counts[group.array]), group.axes)
         #: The element that each slot holds.
-        self.elements: Tensor = Tensor(by_group[first + np.minimum(slot, length - 1)], axes)
+        self.elements: Tensor = Tensor(
+            self.member(group.aligned(axes), np.minimum(slot, length - 1)), axes
+        )
         #: Whether a slot is in use within its group.
         self.used = Tensor(slot < length, axes)
         #: Whether a slot is in use and its group is too.
         self.real: Tensor = self.used
-        if within is not None:
+        if within is not None and not self.packed:
             self.real = Tensor(self.used.array & within.real.aligned(axes), axes)
 
     def __len__(self) -> int:
@@ -94,7 +143,12 @@ class Index:
     def alias(self, name: str) -> Index:
         """A second index set over the same elements, as in a sum over next period's states."""
         groups = None if self.within is None else self.groups
-        return Index(name, self.labels, within=self.within, groups=groups, outer=self._outer)
+        storage = {"outer": self._outer, "padded": not self.packed}
+        return Index(name, self.labels, within=self.within, groups=groups, **storage)
+
+    def member(self, group: Array, rank: Array) -> Array:
+        """The element at each position within each group."""
+        return np.asarray(self._by_group[self._begins[group] + rank])
 
 
 Over = Index | Iterable[Index]
@@ -117,9 +171,41 @@ def innermost(indices: Iterable[Index]) -> tuple[Index, ...]:
     return tuple(sorted(indices - parents, key=lambda index: index.axis))
 
 
+def stored(indices: frozenset[Index]) -> frozenset[Index]:
+    """Those of these index sets that have an axis: all but the parents of a packed one."""
+    for packed in [index for index in indices if index.packed]:
+        indices -= set(packed.lineage[:-1])
+        for other in indices - set(packed.lineage):
+            if other.lineage[0] is packed.lineage[0] and packed not in other.lineage:
+                raise NeedsPadding(f"pairs of '{packed.name}' and '{other.name}' within a group")
+    return indices
+
+
 def axes_of(indices: Iterable[Index]) -> Axes:
     """The storage axes of these index sets, parents included."""
-    return union(index.axis for index in with_parents(indices))
+    return union(index.axis for index in stored(with_parents(indices)))
+
+
+class Tier(NamedTuple):
+    """Entries that lie in rows of unequal length, as far as they fit in one common width."""
+
+    #: For each row and slot, an entry's number and whether it counts. The rest is padding.
+    entries: Array
+    used: Array
+    #: The entries that did not fit.
+    beyond: Array
+
+    @staticmethod
+    def of(row: Array, rows: int) -> Tier:
+        """The tier of some entries, given the row of each and the number of rows."""
+        order, counts = np.argsort(row, kind="stable"), np.bincount(row, minlength=rows)[:, None]
+        begins = np.cumsum(counts)[:, None] - counts
+        # At most half of the stored numbers are then padding, and under half of the rows longer.
+        rank = np.arange(min(int(counts.max()), -(-2 * len(row) // rows)))
+        # Padding repeats an entry of the same row, so that it is finite if that row is.
+        entries = order.take(begins + np.minimum(rank, counts - 1), mode="clip")
+        beyond = order[np.arange(len(row)) - begins[row[order], 0] >= len(rank)]
+        return Tier(entries, rank < counts, beyond)
 
 
 def describe(indices: Iterable[Index]) -> str:
@@ -129,7 +215,7 @@ def describe(indices: Iterable[Index]) -> str:
 
 def require_room(size: int, largest: Iterable[Index]) -> None:
     """Raise if a program of so many bytes would pass the memory limit, naming its largest array."""
-    sets = sorted(with_parents(largest), key=lambda index: index.axis)
+    sets = sorted(stored(with_parents(largest)), key=lambda index: index.axis)
     shape = " by ".join(f"{i.name} ({i.axis.size:,})" for i in sets if i.axis.size > 1)
     remedy = f"Its largest array is {shape or 'one number'}. Reduce one of those"
     require_memory(size, "The program", f"{remedy}, with fewer draws, nodes, states or rows")

@@ -16,7 +16,7 @@ import numpy as np
 from equicon.errors import InputError
 from equicon.program import expressions
 from equicon.program.expressions import Expression, as_expression, full, lifted
-from equicon.program.indices import Index, Over, as_indices, describe
+from equicon.program.indices import Index, Over, Tier, as_indices, describe
 from equicon.program.substitution import Substitution
 from equicon.program.tensor import Array
 
@@ -89,14 +89,8 @@ class Sparse(Expression):
         row = np.zeros(len(self.values), int)
         for index in rows:
             row = row * len(index) + self.coordinates[index]
-        order = np.argsort(row, kind="stable")
-        counts = np.bincount(row, minlength=prod(shape))
-        begins = np.cumsum(counts) - counts
-        # At most half of the stored numbers are then padding, and under half of the rows longer.
-        slot = Index("nonzero", min(int(counts.max()), -(-2 * len(row) // len(counts))))
-        rank = np.arange(len(slot))
-        # Padding repeats an entry of the same row, so that it is finite if that row is.
-        entry = order.take(begins[:, None] + np.minimum(rank, counts[:, None] - 1), mode="clip")
+        entry, used, beyond = Tier.of(row, prod(shape))
+        slot = Index("nonzero", entry.shape[1])
 
         def stored(array: Array) -> expressions.Data:
             return expressions.data(array.reshape(*shape, len(slot)), (*rows, slot))
@@ -104,9 +98,8 @@ class Sparse(Expression):
         terms = factor
         for index in over & factor.indices:
             terms = terms.at(index, stored(self.coordinates[index][entry]))
-        total = (stored(self.values[entry] * (rank < counts[:, None])) * terms).sum(slot)
-        if counts.max() > len(slot):
-            beyond = order[np.arange(len(row)) - begins[row[order]] >= len(slot)]
+        total = (stored(self.values[entry] * used) * terms).sum(slot)
+        if len(beyond):
             total += self._long_rows(factor, over, rows, row[beyond], beyond)
         return lifted(total)
 

@@ -21,12 +21,13 @@ from equicon.program.expressions import (
     as_expression,
     auxiliaries_of,
     data,
+    joined,
     parts_of,
     shaped,
 )
 from equicon.program.footprint import check_unknown
 from equicon.program.functions import LogSumExp
-from equicon.program.indices import Index, Over, as_indices, describe, innermost
+from equicon.program.indices import Index, NeedsPadding, Over, as_indices, describe, innermost
 from equicon.program.source_lines import users_line
 from equicon.program.statistics import Likelihood, MomentConditions, OutsideMoment
 from equicon.program.tensor import Array, Tensor
@@ -196,8 +197,16 @@ class Program:
         """
         check_block(self.unknowns, self.blocks, name, determines, equation, update)
         left, right = equation.left, equation.right
+        # Over a packed set, each of these is spread from the groups to their elements.
+        left, right = joined(left, right)
+        update, plain_update = (
+            None if u is None else joined(u, determines)[0] for u in (update, plain_update)
+        )
         self._adopt(f"Block '{name}'", left, right, update, plain_update)
         residual = left - right
+        packing = any(unknown.from_packing for unknown in auxiliaries_of([residual]))
+        if packing and not _mentions(residual, determines):
+            raise NeedsPadding(f"block '{name}' to hold its unknown only inside a sum")
         solved = left is determines
         if solved and isinstance(right, LogSumExp):
             residual = right.shares(left).sum(right.over) - 1
@@ -293,6 +302,7 @@ class Program:
             )
         if not isinstance(weight, Data) or not np.all(weight.tensor.array >= 0):
             raise InputError("The counts of a likelihood must be data, and not negative.")
+        weight = joined(weight, log_probability)[0]
         self.minimize(-(weight * log_probability).sum(), latex=latex or r"-\log L")
         self.likelihood = Likelihood(log_probability, weight)
 
