@@ -161,7 +161,7 @@ class Expression:
             raise NeedsPadding(f"a look-up in '{index.name}' by its own groups' elements")
         # A set that is about to be replaced must not first be spread over the positions' sets.
         if not index.packed and not (parent is None and index in known.indices):
-            source, known = joined(self, known)
+            source, known = cast(tuple[Expression, Data], joined(self, known))
         known, group = joined(known, group)
         change = Substitution.by_positions(index, known.tensor, group.tensor, known.indices)
         return (lifted(source) if _repeats_sums(source, change) else source).replaced(change)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -96,7 +97,7 @@ class LogSumExp(Elementwise):
         return self._odds * exp(self._shift - total / self.scale)
 
 
-def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> Expression:
+def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> LogSumExp:
     """scale * log(sum(exp(x / scale))), without overflow.
 
     With a small positive scale it is a smooth maximum, never below the true one, and with a
@@ -104,13 +105,15 @@ def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> Expression:
     """
     if not within_packed_groups(summed := x.reduced_by(over)):
         return LogSumExp(x, summed, scale)
-    return by_groups(
+    total = by_groups(
         x,
         summed,
         lambda terms, sets: logsumexp(terms, sets, scale=scale) if sets else terms,
         lambda pair: scale * logaddexp(pair[0] / scale, pair[1] / scale),
         lambda terms, counts: terms + scale * _NEGLIGIBLE * (1 - counts),
     )
+    # It has no `shares`, which only the built-in models ask for, and their sets are not packed.
+    return cast(LogSumExp, total)
 
 
 def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
