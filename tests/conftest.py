@@ -1,8 +1,14 @@
+import json
 import signal
+import sys
 from pathlib import Path
+from typing import NamedTuple
+from unittest.mock import patch
 
 import pytest
+from support import performed_here
 
+from equicon.cli import main
 from equicon.estimation.search import Search
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -44,3 +50,34 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("the data in ../shared is not distributed with the project")
     return SHARED
+
+
+class Outcome(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+
+@pytest.fixture
+def run(monkeypatch, capfd, tmp_path):
+    """Runs a command in an empty folder, and in this process, which saves a second of imports."""
+    monkeypatch.chdir(tmp_path)
+
+    def command(*arguments):
+        monkeypatch.setattr(sys, "argv", ["equicon", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return Outcome(stop.value.code, *capfd.readouterr())
+
+    return command
+
+
+@pytest.fixture(scope="module")
+def in_this_process():
+    """Jobs are packed and unpacked as ever, but no process is started for them."""
+    with patch("equicon.parallel.batch.on_processes", performed_here):
+        yield

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 from scipy.sparse import coo_array
 
+from equicon.parallel.serialization import perform
 from equicon.program import System
 from equicon.program.hessian import hessian_times
 from equicon.solvers import Equilibrium
@@ -16,6 +17,11 @@ def equicon_command(*arguments, **options):
     """Run the command line as a user does."""
     command = [sys.executable, "-m", "equicon", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, check=False, **options)
+
+
+def performed_here(job, tasks, jobs):
+    """A stand-in for `on_processes`, which saves each worker's second of imports."""
+    return ((task, perform(job, task)) for task in tasks)
 
 
 def assert_derivatives_match_finite_differences(program, seed=0, noise=1e-3):

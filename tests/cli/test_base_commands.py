@@ -17,6 +17,8 @@ from equicon.api.registry import MODELS
 
 SMALL = ("blp", "--set", "simulation.markets=12", "--set", "simulation.products=6")
 SMALL += ("--set", "nodes=3")
+#: The paper's simplex search is slow unless it has few parameters to move.
+ONE_SIGMA = ("--set", "random=0 + x1")
 SAVED = Path(__file__).parent / "format_1" / "blp"
 RUN = ("--out", "run", "--no-report")
 
@@ -62,7 +64,7 @@ def test_estimate_prints_a_table(run):
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp", "paper"])
 def test_json_has_the_documented_fields_and_is_what_is_saved(method, run):
-    done = run("estimate", *SMALL, "--method", method, "--json", *RUN)
+    done = run("estimate", *SMALL, *ONE_SIGMA, "--method", method, "--json", *RUN)
     result = done.json
     assert done.status == 0
     assert [result[key] for key in ("format", "model", "method")] == [1, "blp", method]
@@ -96,7 +98,7 @@ def test_compare_agrees_and_saves_both(run):
     assert (done.status, result["agree"]) == (0, True)
     assert result["max_difference"] == max(abs(mpec[name] - nfxp[name]) for name in mpec)
     assert equicon.load("run").to_dict() == result
-    assert "paper" in run("compare", *SMALL, "--paper").out
+    assert "paper" in run("compare", *SMALL, *ONE_SIGMA, "--paper").out
 
 
 @pytest.mark.parametrize("command", ["estimate", "compare"])

@@ -1,9 +1,7 @@
-import json
 from xml.etree.ElementTree import fromstring
 
 import numpy as np
 import pytest
-from support import equicon_command
 
 import equicon
 from equicon.program import System
@@ -76,14 +74,14 @@ def test_an_imported_models_bounds_are_shown_as_they_are():
     assert explanation.degrees_of_freedom == 1
 
 
-def test_the_command_prints_text_or_json_and_writes_the_page(tmp_path):
-    text = equicon_command("explain", "bus", "--set", "states=150").stdout
+def test_the_command_prints_text_or_json_and_writes_the_page(tmp_path, run):
+    text = run("explain", "bus", "--set", "states=150").out
     assert "bellman: 150 equations, (4.14) in the paper" in text
-    done = equicon_command("explain", "bus", "--json", "--out", tmp_path)
-    assert json.loads(done.stdout)["blocks"][-1]["over"] == [["state", 175]]
+    done = run("explain", "bus", "--json", "--out", tmp_path)
+    assert done.json["blocks"][-1]["over"] == [["state", 175]]
     assert sorted(path.name for path in tmp_path.glob("[!.]*")) == ["explain.html", "jacobian.pdf"]
-    again = equicon_command("explain", "bus", "--out", tmp_path)
-    assert (again.returncode, again.stdout) == (2, "")
+    again = run("explain", "bus", "--out", tmp_path)
+    assert (again.status, again.out) == (2, "")
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import equicon_command
 
 import equicon
 from equicon.api.results import Analysis
@@ -79,7 +78,7 @@ def test_a_failed_run_does_not_look_like_a_result_and_leaves_no_old_table(compar
     assert [file.name for file in tmp_path.glob("*/*")] == ["mine.tex"]
 
 
-def test_the_minima_of_several_starts_are_shown(comparison):
+def test_the_minima_of_several_starts_are_shown(comparison, in_this_process):
     fit = comparison.mpec.model.estimate("nfxp", starts=2, jobs=1)
     report = fit.report([])
     assert report.tables["minima-nfxp"].frame.equals(fit.minima)
@@ -128,9 +127,9 @@ def test_methods_that_disagree_get_no_green_verdict(comparison):
     assert "DISAGREE" in page
 
 
-def test_analyze_writes_the_table_and_the_plot(saved, tmp_path):
-    done = equicon_command("analyze", saved, "demand", "--set", "points=5", "--out", tmp_path)
-    assert done.returncode == 0, done.stderr
+def test_analyze_writes_the_table_and_the_plot(saved, tmp_path, run):
+    done = run("analyze", saved, "demand", "--set", "points=5", "--out", tmp_path)
+    assert done.status == 0, done.err
     assert {file.suffix for file in tmp_path.glob("[!.]*")} == {
         ".csv",
         ".md",

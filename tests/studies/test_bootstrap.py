@@ -1,16 +1,17 @@
-import json
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from studies.toys import Mean, sample
-from support import equicon_command
 
 import equicon
 from equicon import InputError
 from equicon.estimation.analysis import Analysis
 from equicon.studies.cells import cells
+
+pytestmark = pytest.mark.usefixtures("in_this_process")
+SIGMAS = {"sigma[constant]": 0.02, "sigma[log(prices)]": 0.2}
 
 
 def static(markets=12, **keys):
@@ -87,7 +88,12 @@ def test_clusters_of_markets_are_drawn_together():
         lambda: static(cluster="product_ids"),
         lambda: static().on_same_data(linear="1 + x1 + x2 + market_ids"),
         lambda: equicon.from_spec(
-            "camcorders", draws=4, refinements=0, simulation={"periods": 10, "products": 8}
+            "camcorders",
+            draws=4,
+            refinements=0,
+            steps=1,
+            fixed=SIGMAS,
+            simulation={"periods": 10, "products": 8},
         ),
     ],
     ids=["few markets", "clusters across markets", "a trend in the ids", "one time series"],
@@ -104,13 +110,13 @@ def test_otherwise_the_shares_are_those_of_xi_with_new_signs(build):
         assert (signs.round().groupby(model._data.clusters).nunique() == 1).all()
 
 
-def test_the_command_bootstraps_a_saved_run_and_its_analysis(tmp_path):
+def test_the_command_bootstraps_a_saved_run_and_its_analysis(tmp_path, run):
     fit = equicon.from_spec("bus").estimate()
     fit.save(tmp_path / "run", report=False)
     options = ["--replications", 5, "--jobs", 1, "--analysis", "demand", "--json"]
-    done = equicon_command("bootstrap", tmp_path / "run", *options, "--out", tmp_path / "boot")
-    assert done.returncode == 0, done.stderr
-    result = json.loads(done.stdout)
+    done = run("bootstrap", tmp_path / "run", *options, "--out", tmp_path / "boot")
+    assert done.status == 0, done.err
+    result = done.json
     assert result["converged"] == 1
     assert result["params"]["maintenance"]["estimate"] == fit.params["estimate"]["maintenance"]
     assert result["params"]["maintenance"]["std_error"] > 0

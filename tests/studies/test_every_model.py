@@ -5,9 +5,8 @@ import pytest
 
 import equicon
 from equicon.api.registry import MODELS
-from equicon.parallel import batch
-from equicon.parallel.serialization import perform
 
+pytestmark = pytest.mark.usefixtures("in_this_process")
 PANEL = {"households": 60, "periods": 40, "types": 1, "brands": 2, "sizes": 1, "stores": 2}
 COARSE = {"inventory_steps": 3, "capacity": 2, "shock_nodes": 2, "price_degree": 1, "burn_in": 3}
 TINY = {
@@ -18,20 +17,13 @@ TINY = {
         "simulation": {"periods": 14, "products": 8},
         "fixed": {"sigma[constant]": 0.02, "sigma[log(prices)]": 0.2},
         "draws": 3,
+        "steps": 1,
         "refinements": 0,
     },
     "hendel-nevo": {"simulation": PANEL, "smoothing": 0.2, **COARSE},
     "melnikov": {"simulation": {"periods": 40}, "nodes": 30},
     "rust": {"simulation": {"buses": 20}},
 }
-
-
-@pytest.fixture(autouse=True)
-def in_this_process(monkeypatch):
-    """Jobs are packed and unpacked as ever, but no process is started for them."""
-    monkeypatch.setattr(
-        batch, "on_processes", lambda job, tasks, _: ((task, perform(job, task)) for task in tasks)
-    )
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -8,6 +8,8 @@ from studies.toys import Mean, sample
 import equicon
 from equicon import InputError
 
+pytestmark = pytest.mark.usefixtures("in_this_process")
+
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
@@ -80,7 +82,12 @@ def test_a_changed_study_is_refused_and_nothing_is_touched(study, folder, change
     assert before == {path: path.read_bytes() for path in folder.rglob("*.*")}
 
 
-def test_a_study_grows_and_redoes_only_what_is_damaged(tmp_path, study):
+@pytest.fixture
+def unplotted(monkeypatch):
+    monkeypatch.setattr(equicon.MonteCarlo, "figures", lambda _: {})
+
+
+def test_a_study_grows_and_redoes_only_what_is_damaged(tmp_path, study, unplotted):
     sweeping(tmp_path, 2)
     first, second, *_ = sorted((tmp_path / "replications").iterdir())
     kept = first.read_bytes()
@@ -92,7 +99,7 @@ def test_a_study_grows_and_redoes_only_what_is_damaged(tmp_path, study):
     )
 
 
-def test_overwrite_starts_again_and_leaves_other_files(tmp_path):
+def test_overwrite_starts_again_and_leaves_other_files(tmp_path, unplotted):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(InputError, match="not empty"):
         sweeping(tmp_path, 1)

@@ -1,9 +1,6 @@
-import json
-
 import numpy as np
 import pytest
 from studies.toys import Wells
-from support import equicon_command
 
 import equicon
 from equicon.estimation.starts import nth_start
@@ -73,19 +70,19 @@ def test_two_step_fits_are_ranked_by_their_first_step():
     assert best([outcome(1, 3 - 1e-12, 4), outcome(2, 3, 2)]) == 1
 
 
-def test_starts_that_all_fail_are_no_result():
+def test_starts_that_all_fail_are_no_result(in_this_process):
     fit = Wells().estimate("nfxp", starts=2, jobs=1, solver={"nfxp": {"max_iterations": 1}})
     assert not fit.converged
     assert fit.minima is None
     assert any("2 of 2 starts did not converge" in warning for warning in fit.warnings)
 
 
-def test_the_command_saves_the_table_of_minima(tmp_path):
+def test_the_command_saves_the_table_of_minima(tmp_path, run, in_this_process):
     size = ["--set", "simulation.markets=12", "--set", "simulation.products=8", "--set", "nodes=3"]
-    options = ["--starts", 3, "--jobs", 1, "--json", "--out", tmp_path / "run"]
-    done = equicon_command("estimate", "blp", *size, *options)
-    assert done.returncode == 0, done.stderr
-    result, fit = json.loads(done.stdout), equicon.load(tmp_path / "run")
+    options = ["--starts", 3, "--jobs", 1, "--json", "--no-report", "--out", tmp_path / "run"]
+    done = run("estimate", "blp", *size, *options)
+    assert done.status == 0, done.err
+    result, fit = done.json, equicon.load(tmp_path / "run")
     assert result["details"]["starts"]["tried"] == 3
     assert fit.minima.loc["objective"].iloc[0] == result["objective"]
     assert fit.minima.loc["first_step_objective"].is_monotonic_increasing

@@ -1,6 +1,5 @@
 """The same numbers wherever a study runs, and whatever is killed on the way."""
 
-import json
 import os
 import re
 import shutil
@@ -11,26 +10,35 @@ import sys
 import time
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 import pandas as pd
 import psutil
 import pytest
 from studies import toys
 from studies.toys import Mean, sample
-from support import equicon_command
+from support import performed_here
 
 import equicon
 from equicon.parallel.processes import on_processes
 from equicon.parallel.serialization import pack
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="these tests send POSIX signals")
+pytestmark = [
+    pytest.mark.skipif(os.name != "posix", reason="these tests send POSIX signals"),
+    pytest.mark.null_space,
+]
 COUNT = 12
 COMMAND = ["montecarlo", "spec.toml", "--trust", "--replications", COUNT, "--out", "study"]
 
 
+def without_workers():
+    return patch("equicon.parallel.batch.on_processes", performed_here)
+
+
 @pytest.fixture(scope="module")
 def undisturbed():
-    return equicon.montecarlo(Mean(simulation={}), COUNT, jobs=1)
+    with without_workers():
+        return equicon.montecarlo(Mean(simulation={}), COUNT, jobs=1)
 
 
 @pytest.fixture
@@ -40,17 +48,26 @@ def project(tmp_path):
     return tmp_path
 
 
+@contextmanager
 def local_cluster(workers, folder):
     """A scheduler and worker processes on loopback, which restart if they are killed."""
-    return pytest.importorskip("distributed").LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        host="127.0.0.1",
-        dashboard_address=None,
-        scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "allowed_failures": 0},
-        local_directory=str(folder),
-        silence_logs=60,
-    )
+    distributed, dask = map(pytest.importorskip, ("distributed", "dask"))
+    # Each worker is forked from one clean process, so that the libraries are imported only once.
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        context = distributed.utils.get_mp_context()
+        context.set_forkserver_preload(
+            ["distributed", "equicon.models.rust", "equicon.studies.montecarlo"]
+        )
+        with distributed.LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "allowed_failures": 0},
+            local_directory=str(folder),
+            silence_logs=60,
+        ) as started:
+            yield started
 
 
 @pytest.fixture(scope="module")
@@ -153,7 +170,7 @@ def test_killing_a_local_worker_changes_nothing(project, undisturbed):
 
 
 @pytest.mark.parametrize("how", ["kill", "ctrl-c"])
-def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how):
+def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how, run, monkeypatch):
     with running(project, "--jobs", 1) as process:
         (worker,) = workers_of(process)
         with pytest.raises(equicon.InputError, match="Another study is running"):
@@ -170,10 +187,12 @@ def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how):
         assert "Traceback" not in errors
     finished = saved(project)
     assert 2 <= len(finished) < COUNT
-    resumed = equicon_command(*COMMAND, "--jobs", 1, "--json", cwd=project)
-    assert resumed.returncode == 0, resumed.stderr
-    assert f"{len(finished)} of {COUNT} are already" in resumed.stderr
-    assert json.loads(resumed.stdout)["replications"] == COUNT
+    monkeypatch.setattr(equicon.MonteCarlo, "figures", lambda _: {})
+    with without_workers():
+        resumed = run(*COMMAND, "--jobs", 1, "--json")
+    assert resumed.status == 0, resumed.err
+    assert f"{len(finished)} of {COUNT} are already" in resumed.err
+    assert resumed.json["replications"] == COUNT
     # A record holds its own timing, so one that was made again would differ.
     assert finished.items() <= saved(project).items()
     assert_same_estimates(project, undisturbed)
