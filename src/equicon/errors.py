@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -42,3 +42,9 @@ def suggest(name: str, known: Iterable[str]) -> str:
 def listed(names: Iterable[object]) -> str:
     """Some names in quotes, for a message."""
     return ", ".join(f"'{name}'" for name in names)
+
+
+def first_few(names: Sequence[object], most: int = 5, *, clauses: bool = False) -> str:
+    """The first of some names, and how many more there are. Semicolons set `clauses` apart."""
+    shown = ("; " if clauses else ", ").join(map(str, names[:most]))
+    return shown + f"{';' * clauses} and {len(names) - most} more" * (len(names) > most)

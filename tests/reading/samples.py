@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import equicon
-from equicon.data.tables.table import read_tables
+from equicon.data.tables.reading import read_tables
 
 KEYS = {"linear": "1 + size", "random": "0 + size", "draws": 8, "steps": 1}
 KEYS |= {"fixed": {"sigma[size]": 0.3}}

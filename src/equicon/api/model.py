@@ -60,8 +60,8 @@ class Model(ModelBase):
         Raises:
             InputError: If an argument, or the start, cannot be used.
         """
-        how = {"jobs": jobs, "scheduler": scheduler, "out": checkpoint}
-        (fit,) = self._fits([method], load_profile(solver), starts, progress, **how)
+        profile = load_profile(solver)
+        (fit,) = self._fits([method], profile, progress, starts, jobs, scheduler, checkpoint)
         return fit
 
     def compare(
@@ -85,8 +85,8 @@ class Model(ModelBase):
             The fits side by side.
         """
         profile, methods = load_profile(solver), ["mpec", "nfxp", *["paper"] * paper]
-        how = {"jobs": jobs, "scheduler": scheduler, "out": checkpoint}
-        return Comparison.of(list(self._fits(methods, profile, starts, progress, **how)), profile)
+        fits = self._fits(methods, profile, progress, starts, jobs, scheduler, checkpoint)
+        return Comparison.of(list(fits), profile)
 
     def explain(self) -> Explanation:
         """The program in words and equations: its objective, unknowns and constraints."""
@@ -142,20 +142,24 @@ class Model(ModelBase):
         self,
         methods: Sequence[str],
         profile: Profile,
-        starts: int | None,
         progress: bool | None,
-        **how: Any,
+        starts: int | None,
+        jobs: int | None,
+        scheduler: str | None,
+        checkpoint: str | PathLike[str] | None,
     ) -> Iterator[Fit]:
-        """The fit of each method, as soon as it is found. `how` are the arguments of `Batch`."""
+        """Each method's fit, as soon as it is found. The arguments are those of `estimate`."""
         for method in methods:
             checked(method, str, "The method", choices=METHODS)
         check_driver(profile)
         if starts is not None and starts != 1:
+            from equicon.parallel.batch import Batch
             from equicon.parallel.multistart import multistart
 
             arguments = ModelArguments.of(self.on_same_data())
             job = arguments.problem, arguments.describe()
-            for result in multistart(*job, methods, starts, profile, progress=progress, **how):
+            batch = Batch(jobs, scheduler, checkpoint, progress=progress)
+            for result in multistart(*job, methods, starts, profile, batch):
                 yield Fit.of(result, self)
             return
         for method in methods:

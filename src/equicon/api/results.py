@@ -90,6 +90,11 @@ class _Run:
         if report:
             self.report().save(folder, overwrite=True)
 
+    def __dir__(self) -> list[str]:
+        """What is public. Completion offers only these."""
+        internal = ("data", "headline", "of", "problem", "solved", "source", "state")
+        return [name for name in super().__dir__() if name not in internal]
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(Result[Any], _Run):
@@ -135,9 +140,6 @@ class Fit(Result[Any], _Run):
         found = analysis.run_analysis(self, self.model.analyses(), what, options, opened)
         return Analysis(**vars(found))
 
-    def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in _INTERNAL]
-
     def __repr__(self) -> str:
         return display.fit_text(self)
 
@@ -154,17 +156,11 @@ class Comparison(MethodResults[Fit], _Run):
         mpec, nfxp, *paper = fits
         return Comparison(mpec, nfxp, next(iter(paper), None), local_minima(mpec, nfxp, profile))
 
-    def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in _INTERNAL]
-
     def __repr__(self) -> str:
         return display.comparison_text(self)
 
     def _repr_html_(self) -> str:
         return display.comparison_html(self)
-
-
-_INTERNAL = ("data", "headline", "of", "problem", "solved", "source", "state")
 
 
 def load(folder: str | PathLike[str], *, trust: bool = False) -> Fit | Comparison:

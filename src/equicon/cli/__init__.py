@@ -8,6 +8,7 @@ import typer
 
 from equicon.cli import analyze, doctor, estimate, explain, export, files, studies
 from equicon.cli.console import BAD_INPUT, complain, protect_standard_output, tune_memory
+from equicon.cli.options import flattened
 from equicon.errors import EquiconError
 
 app = typer.Typer(
@@ -18,16 +19,11 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("list")(files.list_bundled)
-app.command()(files.init)
-app.command()(estimate.estimate)
-app.command()(estimate.compare)
-app.command()(files.simulate)
-app.command()(explain.explain)
-app.command()(studies.montecarlo)
-app.command()(studies.bootstrap)
-app.command()(analyze.analyze)
-app.command()(export.export)
-app.command()(doctor.doctor)
+for command in (
+    *(files.init, estimate.estimate, estimate.compare, files.simulate, explain.explain),
+    *(studies.montecarlo, studies.bootstrap, analyze.analyze, export.export, doctor.doctor),
+):
+    app.command()(flattened(command))
 
 
 def main() -> None:

@@ -18,27 +18,25 @@ def analyze(
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="An option of the analysis.")
     ] = None,
     out: options.Out = None,
-    trust: options.Trust = False,
-    overwrite: options.Overwrite = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    *,
+    flags: options.Flags,
 ) -> None:
     """Analyse a saved run. With no WHAT, list what its model offers."""
     from equicon.data.output.writing import check_folder, to_json
     from equicon.data.settings import parse_assignments
     from equicon.estimation.analysis import summaries
 
-    fit = options.saved_fit(run, trust=trust)
+    fit = options.saved_fit(run, trust=flags.trust)
     if what is None:
         offered = summaries(fit.model.analyses())
         width = max(map(len, offered), default=0)
         lines = "\n".join(f"{name:{width}}  {text}" for name, text in offered.items())
-        print(to_json(offered) if json else lines or "This model has no analyses.")
+        print(to_json(offered) if flags.json else lines or "This model has no analyses.")
         return
     if out is not None:
-        check_folder(out, overwrite=overwrite, replaces=[f"{what}.csv"])
-    with redirect_stderr(StringIO()) if quiet else nullcontext():
+        check_folder(out, overwrite=flags.overwrite, replaces=[f"{what}.csv"])
+    with redirect_stderr(StringIO()) if flags.quiet else nullcontext():
         analysis = fit.analyze(what, **parse_assignments(assignments or []))
-    print(to_json(analysis.to_dict()) if json else analysis)
+    print(to_json(analysis.to_dict()) if flags.json else analysis)
     if out is not None:
-        analysis.save(out, what, overwrite=overwrite)
+        analysis.save(out, what, overwrite=flags.overwrite)

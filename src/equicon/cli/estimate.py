@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from equicon.cli import options, studies
+from equicon.cli import options
 from equicon.cli.console import (
     NOT_CONVERGED,
     complain,
@@ -21,87 +23,64 @@ from equicon.cli.console import (
 if TYPE_CHECKING:
     from equicon.api.results import Comparison, Fit
 
-NoReport = Annotated[
-    bool, typer.Option("--no-report", help="With --out, write no report, figures or tables.")
-]
+
+@dataclass(frozen=True)
+class Solving(options.Workers, options.Overrides):
+    """The options of both commands."""
+
+    starts: options.Starts = None
+    out: options.Out = None
+    no_report: Annotated[
+        bool, typer.Option("--no-report", help="With --out, write no report, figures or tables.")
+    ] = False
 
 
 def estimate(
     spec: options.Spec,
-    method: options.Method = "mpec",
-    assignments: options.Set = None,
-    solver: options.Solver = None,
-    inner_tolerance: options.InnerTolerance = None,
-    starts: studies.Starts = None,
-    jobs: studies.Jobs = None,
-    scheduler: studies.Scheduler = None,
-    out: options.Out = None,
-    trust: options.Trust = False,
-    overwrite: options.Overwrite = False,
-    no_report: NoReport = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    method: Annotated[
+        str, typer.Option(help="mpec, nfxp, or paper for the paper's own algorithm.")
+    ] = "mpec",
+    *,
+    how: Solving,
+    flags: options.Flags,
 ) -> None:
     """Estimate a model."""
     from equicon.specs import model_of
 
-    keys, profile = options.spec_and_profile(
-        spec, assignments, solver, inner_tolerance, trust=trust
-    )
-    with _solving(out, starts, overwrite) as checkpoint:
-        fit = model_of(keys).estimate(
-            method,
-            solver=profile,
-            progress=not quiet,
-            starts=starts,
-            jobs=jobs,
-            scheduler=scheduler,
-            checkpoint=checkpoint,
-        )
-    _deliver(fit, out, overwrite=overwrite, report=not no_report, json=json)
+    keys, profile = how.applied_to(spec, trust=flags.trust)
+    with _solving(how, flags) as arguments:
+        fit = model_of(keys).estimate(method, solver=profile, **arguments)
+    _deliver(fit, how, overwrite=flags.overwrite, json=flags.json)
 
 
 def compare(
     spec: options.Spec,
     paper: Annotated[bool, typer.Option("--paper", help="Add the paper's algorithm.")] = False,
-    assignments: options.Set = None,
-    solver: options.Solver = None,
-    inner_tolerance: options.InnerTolerance = None,
-    starts: studies.Starts = None,
-    jobs: studies.Jobs = None,
-    scheduler: studies.Scheduler = None,
-    out: options.Out = None,
-    trust: options.Trust = False,
-    overwrite: options.Overwrite = False,
-    no_report: NoReport = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    *,
+    how: Solving,
+    flags: options.Flags,
 ) -> None:
     """Estimate by MPEC and by NFXP from the same start, and compare."""
     from equicon.api.results import Comparison
     from equicon.estimation.display import first_answer
     from equicon.specs import model_of
 
-    keys, profile = options.spec_and_profile(
-        spec, assignments, solver, inner_tolerance, trust=trust
-    )
+    keys, profile = how.applied_to(spec, trust=flags.trust)
+    methods = ["mpec", "nfxp", *["paper"] * paper]
     fits: list[Fit] = []
-    with _solving(out, starts, overwrite, fits) as checkpoint:
-        methods, how = ["mpec", "nfxp", *["paper"] * paper], {"jobs": jobs, "scheduler": scheduler}
-        for fit in model_of(keys)._fits(methods, profile, starts, not quiet, out=checkpoint, **how):
-            if not fits and not quiet:
+    with _solving(how, flags, fits) as arguments:
+        for fit in model_of(keys)._fits(methods, profile, **arguments):
+            if not fits and not flags.quiet:
                 complain(f"{first_answer(fit)}\n")
-            if not fits and out is not None:
+            if not fits and how.out is not None:
                 # The comparison takes its place. Until then a kill costs only the second method.
-                fit.save(out, overwrite=overwrite, report=False)
+                fit.save(how.out, overwrite=flags.overwrite, report=False)
             fits.append(fit)
         comparison = Comparison.of(fits, profile)
-    _deliver(comparison, out, overwrite=True, report=not no_report, json=json)
+    _deliver(comparison, how, overwrite=True, json=flags.json)
 
 
-def _deliver(
-    run: Fit | Comparison, out: Path | None, *, overwrite: bool, report: bool, json: bool
-) -> None:
+def _deliver(run: Fit | Comparison, how: Solving, *, overwrite: bool, json: bool) -> None:
     """Print a run, save it, and fail if it is no result."""
     from equicon.api.results import Fit
     from equicon.data.output.writing import to_json
@@ -116,8 +95,8 @@ def _deliver(
         failure = None if sound else run.verdict
     print(to_json(run.to_dict()) if json else text, flush=True)
     warn(run.warnings)
-    if out is not None:
-        run.save(out, overwrite=overwrite, report=report)
+    if how.out is not None:
+        run.save(how.out, overwrite=overwrite, report=not how.no_report)
     if failure is not None:
         complain(failure)
         raise typer.Exit(NOT_CONVERGED)
@@ -125,22 +104,24 @@ def _deliver(
 
 @contextmanager
 def _solving(
-    out: Path | None, starts: int | None, overwrite: bool, finished: Sequence[Fit] = ()
-) -> Iterator[Path | None]:
+    how: Solving, flags: options.Flags, finished: Sequence[Fit] = ()
+) -> Iterator[dict[str, Any]]:
     """Check the output folder first, and save the last point there after Ctrl-C.
 
-    A `finished` fit is there already, and is worth more.
+    A `finished` fit is there already, and is worth more. It yields arguments of `estimate`.
     """
     from equicon.api.results import Fit
     from equicon.data.output.writing import check_folder
     from equicon.estimation.result import Interrupted
     from equicon.estimation.saved import RUN_FILES
 
+    out, overwrite = how.out, flags.overwrite
     if out is not None:
         check_folder(out, overwrite=overwrite, replaces=RUN_FILES)
     try:
-        with solver_output_to_stderr(), studies.checkpoint(out, starts, overwrite) as checkpoint:
-            yield checkpoint
+        with solver_output_to_stderr(), _checkpoint(out, how.starts, overwrite) as folder:
+            workers = {"starts": how.starts, "jobs": how.jobs, "scheduler": how.scheduler}
+            yield workers | {"checkpoint": folder, "progress": not flags.quiet}
     except KeyboardInterrupt as stop:
         if out is not None and finished:
             complain(f"Interrupted. The answer of the first method is saved in {out}.")
@@ -150,3 +131,24 @@ def _solving(
         else:
             complain("Interrupted.")
         exit_interrupted()
+
+
+@contextmanager
+def _checkpoint(out: Path | None, starts: int | None, overwrite: bool) -> Iterator[Path | None]:
+    """The folder beside `out` that keeps the finished starts, until all of them are done."""
+    if out is None or starts in (None, 1):
+        yield None
+        return
+    from equicon.parallel.checkpoints import is_study, locked
+
+    folder = Path(f"{out.resolve()}.starts")
+    if overwrite and is_study(folder):
+        with locked(folder, overwrite):
+            pass  # it raises if those starts are still running
+        shutil.rmtree(folder)
+    try:
+        yield folder
+    except KeyboardInterrupt:
+        complain(f"Finished starts are kept in {folder}. Run the same command again to resume.")
+        raise
+    shutil.rmtree(folder)

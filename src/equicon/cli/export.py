@@ -23,10 +23,8 @@ def export(
     ] = None,
     assignments: options.Set = None,
     solver: options.Solver = None,
-    trust: options.Trust = False,
-    overwrite: options.Overwrite = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    *,
+    flags: options.Flags,
 ) -> None:
     """Write the program as an NL file, for any solver with an AMPL interface."""
     from equicon.data.output.writing import check_file, new_file, to_json
@@ -37,15 +35,16 @@ def export(
         raise InputError(f"--out {out}: name a file that ends in .nl.")
     paths = [out.with_suffix(kind) for kind in (".nl", ".col", ".row")]
     for path in paths:
-        check_file(path, overwrite=overwrite)
+        check_file(path, overwrite=flags.overwrite)
+    overrides = options.Overrides(assignments, solver)
     if (Path(spec) / "result.json").is_file():
-        changes, profile = options.changes_and_profile(assignments, solver)
+        changes, profile = overrides.split()
         if changes:
             raise InputError("A saved run is exported as it is: --set takes only solver.KEY here.")
-        fit = options.saved_fit(Path(spec), trust=trust)
+        fit = options.saved_fit(Path(spec), trust=flags.trust)
         model = fit.model
     else:
-        keys, profile = options.spec_and_profile(spec, assignments, solver, trust=trust)
+        keys, profile = overrides.applied_to(spec, trust=flags.trust)
         model, fit = model_of(keys), None
     remedy = "--set solver.pyomo.max_terms=N"
     concrete, smoothed = model._pyomo(fit, stage, profile.pyomo.max_terms, remedy)
@@ -54,7 +53,7 @@ def export(
     texts = [written.text, *("".join(f"{part.name}\n" for part in own) for own in names)]
     with ExitStack() as stack:
         for path, text in zip(paths, texts, strict=True):
-            scratch = stack.enter_context(new_file(path, overwrite=overwrite))
+            scratch = stack.enter_context(new_file(path, overwrite=flags.overwrite))
             scratch.write_text(text, encoding="utf-8", newline="\n")
 
     notes = [smoothed] * bool(smoothed)
@@ -64,8 +63,8 @@ def export(
         notes.append(f"The {later} stage is left out. Export a saved run with --stage {later}.")
     warn(notes)
     sizes = {"variables": len(written.variables), "constraints": len(written.constraints)}
-    if json:
+    if flags.json:
         print(to_json({"files": paths, **sizes, "warnings": notes}))
-    elif not quiet:
+    elif not flags.quiet:
         counts = " and ".join(f"{count:,} {kind}" for kind, count in sizes.items())
         print(f"Wrote {out}, with {counts}. Their names are in {paths[1]} and {paths[2]}.")

@@ -63,32 +63,30 @@ def simulate(
     out: Annotated[Path, Option(metavar="DIR", help="The folder to write.")],
     seed: Annotated[int | None, Option(help="The seed of the simulated data.")] = None,
     assignments: options.Set = None,
-    overwrite: options.Overwrite = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
-    trust: options.Trust = False,
+    *,
+    flags: options.Flags,
 ) -> None:
     """Write simulated data, the truth, and a spec that estimates it."""
-    from equicon.data.output.writing import new_folder, to_json, to_toml
+    from equicon.data.output.writing import new_folder, to_json, to_toml, write_json
     from equicon.specs import model_of
 
-    keys, _ = options.spec_and_profile(spec, assignments, trust=trust)
+    keys, _ = options.Overrides(assignments).applied_to(spec, trust=flags.trust)
     if not isinstance(keys.get("simulation"), dict):
         raise InputError(
             f"{spec} has no [simulation] table. Put one in place of the data files, or simulate "
             "a bundled spec: `equicon list` names them."
         )
     keys["simulation"] |= {} if seed is None else {"seed": seed}
-    with new_folder(out, overwrite=overwrite) as scratch:
+    with new_folder(out, overwrite=flags.overwrite) as scratch:
         model = model_of(keys)
         files = _write_tables(model, scratch)
         given: dict[str, Any] = {key: value for key, value in model.keys().items() if key in keys}
         text = to_toml({"model": model.key} | files | given)
         (scratch / "spec.toml").write_text(text, encoding="utf-8")
-        (scratch / "truth.json").write_text(to_json(model.truth) + "\n", encoding="utf-8")
-    if json:
+        write_json(scratch / "truth.json", model.truth)
+    if flags.json:
         print(to_json({"spec": out / "spec.toml", "truth": model.truth}))
-    elif not quiet:
+    elif not flags.quiet:
         print(f"Wrote {out}. Estimate it with: equicon estimate {out / 'spec.toml'}")
 
 

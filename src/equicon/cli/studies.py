@@ -1,11 +1,11 @@
-"""`montecarlo` and `bootstrap`, and the `--starts` of `estimate` and `compare`."""
+"""`montecarlo` and `bootstrap`."""
 
 from __future__ import annotations
 
-import shutil
 import signal
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -24,21 +24,21 @@ from equicon.errors import InputError
 if TYPE_CHECKING:
     from equicon.studies.result import Study
 
-Starts = Annotated[
-    int | None,
-    Option(metavar="N", help="Solve from this many starts. By default, a cheap search."),
-]
-Jobs = Annotated[
-    int | None, Option(metavar="N", help="The number of processes; by default one for each core.")
-]
-Scheduler = Annotated[
-    str | None, Option(metavar="ADDRESS", help="Run on this Dask cluster in place of processes.")
-]
 Replications = Annotated[int, Option(metavar="N", help="The number of samples.")]
-Out = Annotated[
-    Path | None,
-    Option(metavar="DIR", help="Save each replication here at once. The same command resumes."),
-]
+
+
+@dataclass(frozen=True)
+class Batch(options.Workers):
+    """Where a study runs, and where it is saved."""
+
+    out: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Save each replication here at once. The same command resumes."),
+    ] = None
+
+    def arguments(self, flags: options.Flags) -> dict[str, Any]:
+        """These options as the arguments of a study."""
+        return vars(self) | {"overwrite": flags.overwrite, "progress": not flags.quiet}
 
 
 def montecarlo(
@@ -48,31 +48,23 @@ def montecarlo(
         list[str] | None,
         Option("--method", help="mpec, nfxp or paper; may be repeated. By default the first two."),
     ] = None,
-    starts: Starts = None,
+    starts: options.Starts = None,
     sweeps: Annotated[
         list[str] | None,
         Option("--sweep", metavar="KEY=A,B,...", help="Repeat at each value of a key of --set."),
     ] = None,
     seed: Annotated[int | None, Option(help="By default that of the [simulation].")] = None,
-    assignments: options.Set = None,
-    solver: options.Solver = None,
-    inner_tolerance: options.InnerTolerance = None,
-    jobs: Jobs = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: options.Overwrite = False,
-    trust: options.Trust = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    *,
+    overrides: options.Overrides,
+    batch: Batch,
+    flags: options.Flags,
 ) -> None:
     """Simulate and estimate many times: bias, spread, coverage and each method's cost."""
     from equicon.specs import model_of
     from equicon.studies.montecarlo import montecarlo
 
-    keys, profile = options.spec_and_profile(
-        spec, assignments, solver, inner_tolerance, trust=trust
-    )
-    with _resumable(out):
+    keys, profile = overrides.applied_to(spec, trust=flags.trust)
+    with _resumable(batch.out):
         study = montecarlo(
             model_of(keys),
             replications,
@@ -81,13 +73,9 @@ def montecarlo(
             sweep=_sweep(sweeps or []),
             seed=seed,
             solver=profile,
-            jobs=jobs,
-            scheduler=scheduler,
-            out=out,
-            overwrite=overwrite,
-            progress=not quiet,
+            **batch.arguments(flags),
         )
-    _show(study, json)
+    _show(study, flags.json)
     if never := [
         str(method)
         for method, runs in study.runs.groupby(level="method")
@@ -109,62 +97,30 @@ def bootstrap(
         Option("--set", metavar="KEY=VALUE", help="An option of the analysis, or solver.KEY."),
     ] = None,
     solver: options.Solver = None,
-    jobs: Jobs = None,
-    scheduler: Scheduler = None,
-    out: Out = None,
-    overwrite: options.Overwrite = False,
-    trust: options.Trust = False,
-    json: options.Json = False,
-    quiet: options.Quiet = False,
+    *,
+    batch: Batch,
+    flags: options.Flags,
 ) -> None:
     """Bootstrap the standard errors of a saved run."""
-    from equicon.data.settings import checked, parse_assignments
-    from equicon.solvers import load_profile
     from equicon.studies.bootstrap import bootstrap
 
-    if out is not None and out.resolve() == run.resolve():
+    if (out := batch.out) is not None and out.resolve() == run.resolve():
         raise InputError(f"{out} is the run itself. Name another folder: {run / 'bootstrap'}.")
-    changes = parse_assignments(assignments or [])
-    profile = load_profile(solver, checked(changes.pop("solver", {}), dict, "--set solver"))
-    with _resumable(out):
+    changes, profile = options.Overrides(assignments, solver).split()
+    with _resumable(batch.out):
         study = bootstrap(
-            options.saved_fit(run, trust=trust),
+            options.saved_fit(run, trust=flags.trust),
             replications,
             analysis=analysis,
             options=changes,
             seed=seed,
             solver=profile,
-            jobs=jobs,
-            scheduler=scheduler,
-            out=out,
-            overwrite=overwrite,
-            progress=not quiet,
+            **batch.arguments(flags),
         )
-    _show(study, json)
+    _show(study, flags.json)
     if len(study.estimates) < 2:
         complain("Not converged: too few replications are left for a standard error.")
         raise Exit(NOT_CONVERGED)
-
-
-@contextmanager
-def checkpoint(out: Path | None, starts: int | None, overwrite: bool) -> Iterator[Path | None]:
-    """The folder beside `out` that keeps the finished starts, until all of them are done."""
-    if out is None or starts in (None, 1):
-        yield None
-        return
-    from equicon.parallel.checkpoints import is_study, locked
-
-    folder = Path(f"{out.resolve()}.starts")
-    if overwrite and is_study(folder):
-        with locked(folder, overwrite):
-            pass  # it raises if those starts are still running
-        shutil.rmtree(folder)
-    try:
-        yield folder
-    except KeyboardInterrupt:
-        complain(f"Finished starts are kept in {folder}. Run the same command again to resume.")
-        raise
-    shutil.rmtree(folder)
 
 
 def _sweep(texts: Sequence[str]) -> dict[str, list[Any]]:

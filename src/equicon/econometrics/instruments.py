@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.data.formulas.design import Design
+from equicon.data.values.identifiers import rows_by_group
 from equicon.econometrics.linear import group_sums
 from equicon.program import Array
 
@@ -33,8 +34,7 @@ def _neighbours(values: Array, groups: Array, markets: Array) -> Array:
     centred = values - (group_sums(values, markets) / sizes[:, None])[markets]
     reach = np.sqrt(2 * sizes[markets] @ centred**2 / max(int(sizes @ (sizes - 1)), 1))
     counts = np.zeros(values.shape)
-    order = np.argsort(groups, kind="stable")
-    for rows in np.split(order, np.cumsum(np.bincount(groups))[:-1]):
+    for rows in rows_by_group(groups):
         for at in np.flatnonzero(reach > 0):
             own, ranked = values[rows, at], np.sort(values[rows, at])
             below = np.searchsorted(ranked, own - reach[at], side="right")

@@ -8,7 +8,8 @@ from functools import cached_property
 from typing import Any, Self, TypeVar
 
 from equicon.data.fields import check_fields
-from equicon.data.tables.table import Table, read_tables
+from equicon.data.tables.reading import read_tables
+from equicon.data.tables.table import Table
 from equicon.data.tables.tidying import Notation
 from equicon.data.tables.usage import Usage, usage
 from equicon.errors import InputError

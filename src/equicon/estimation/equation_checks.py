@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from equicon.errors import EquilibriumError, InputError, suggest
+from equicon.errors import EquilibriumError, InputError, first_few, suggest
 from equicon.estimation.data import BaseData
 from equicon.program import Array, Expression, Program, System
 from equicon.program.derivatives import Derivatives, direction_axis
@@ -159,8 +159,7 @@ def _check_rank(system: System, point: Point, *, solved: bool) -> None:
     if not system.rows or (rows := _dependent_rows(system, point)) is None:
         return
     named, lines = zip(*_named(system, rows), strict=True)
-    listed = "; ".join(named[:4]) + f"; and {len(named) - 4} more" * (len(named) > 4)
-    listed += "".join(dict.fromkeys(lines[:4]))
+    listed = first_few(named, 4, clauses=True) + "".join(dict.fromkeys(lines[:4]))
     shake = np.random.default_rng(0).uniform(0.01, 0.02, system.size)
     if _dependent_rows(system, system.point(point.x + shake * (1 + np.abs(point.x)))) is not None:
         fault = "follow from one another" if len(named) > 1 else "contain no unknown"

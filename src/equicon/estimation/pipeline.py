@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -57,5 +56,4 @@ def _with_minima(found: Estimate, run: Run) -> Estimate:
         return found
     is_last = search.best.system is found.solution.system
     starts = search.summary("objective" if is_last else "first_step_objective")
-    warnings = [*found.warnings, *search.doubts()]
-    return replace(found, details={**found.details, "starts": starts}, warnings=warnings)
+    return found.adding(search.doubts(), starts=starts)

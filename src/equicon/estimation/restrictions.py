@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from equicon.econometrics.restrictions import along_restrictions
+from equicon.errors import first_few
 from equicon.estimation.run import Estimate
 from equicon.solvers.optimality.active_set import ActiveSet
 
@@ -21,17 +22,13 @@ def under_restrictions(estimate: Estimate) -> Estimate:
         return estimate
     solved = estimate.solution.objective
     units = estimate.objective / solved if estimate.objective is not None and solved else 1.0
-    prices = {limits.name(at).replace("'", ""): units * reduced.prices[at] for at in binding}
+    prices = {limits.name(at).replace("'", ""): float(units * reduced.prices[at]) for at in binding}
     names = [limits.name(at) for at in binding if not limits.equal[at]]
-    listed = "; ".join(names[:5]) + f"; and {len(names) - 5} more" * (len(names) > 5)
+    listed = first_few(names, clauses=True)
     note = (
         f"These inequalities bind: {listed}. The standard errors take them as equalities, so they "
         "are too small if the truth may lie inside."
     )
-    covariance = estimate.covariance
-    return replace(
-        estimate,
-        covariance=None if covariance is None else along_restrictions(covariance, reduced),
-        details={**estimate.details, "multipliers": {k: float(v) for k, v in prices.items()}},
-        warnings=[*estimate.warnings, *[note] * bool(names)],
-    )
+    if estimate.covariance is not None:
+        estimate = replace(estimate, covariance=along_restrictions(estimate.covariance, reduced))
+    return estimate.adding([note] * bool(names), multipliers=prices)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -160,6 +160,11 @@ class Estimate:
         system = solution.system
         params = {p.name: float(solution.x[at] * p.unit) for at, p in enumerate(system.parameters)}
         return Estimate(solution, params)
+
+    def adding(self, warnings: Iterable[str] = (), **details: Any) -> Estimate:
+        """The estimate with further warnings, and with further entries in its `details`."""
+        notes = [*self.warnings, *warnings]
+        return replace(self, warnings=notes, details={**self.details, **details})
 
 
 #: Adds checks to a converged estimate, given the data on which it ended and its run.

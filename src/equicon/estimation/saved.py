@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from equicon.data.output.writing import new_folder, to_json, to_toml
+from equicon.data.output.writing import new_folder, to_toml, write_json
 from equicon.data.settings import read_toml
 from equicon.errors import InputError
 from equicon.estimation.comparison import MethodResults
@@ -57,7 +57,7 @@ def save_run(
         if isinstance(run, Result):
             _write_fit(run, keys[run.method], scratch)
         else:
-            _write(scratch / "result.json", to_json({"format": FORMAT} | run.to_dict()))
+            write_json(scratch / "result.json", {"format": FORMAT} | run.to_dict())
             for method, fit in run.fits.items():
                 (scratch / method).mkdir()
                 _write_fit(fit, keys[method], scratch / method)
@@ -67,18 +67,18 @@ def _write_fit(fit: Result, given: Mapping[str, Any], folder: Path) -> None:
     frames = {key: _columns(table.frame) for key, table in fit.data.tables.items()}
     rows = None if fit.rows is None else _columns(fit.rows)
     history = [asdict(iterate) for iterate in fit.history]
-    _write(folder / "result.json", to_json(fit.to_dict()))
+    write_json(folder / "result.json", fit.to_dict())
     keys = {key: value for key, value in given.items() if value is not None}
     if unset := sorted(given.keys() - keys.keys()):
         keys[_NONE_KEYS] = unset
-    _write(folder / "model.toml", to_toml(keys))
-    _write(folder / "data.json", to_json(frames, None))
-    _write(folder / "path.json", to_json(history, None))
-    _write(folder / "rows.json", to_json(rows, None))
+    (folder / "model.toml").write_text(to_toml(keys) + "\n", encoding="utf-8")
+    write_json(folder / "data.json", frames, None)
+    write_json(folder / "path.json", history, None)
+    write_json(folder / "rows.json", rows, None)
     # Arrays are numbered because a parameter's name need not be a valid file name.
     arrays = [fit.covariance.to_numpy(float), *fit.values.values(), *fit.state.values()]
     np.savez(folder / "arrays.npz", *arrays)
-    _write(folder / "arrays.json", to_json({"values": list(fit.values), "state": list(fit.state)}))
+    write_json(folder / "arrays.json", {"values": list(fit.values), "state": list(fit.state)})
 
 
 def read_run(folder: Path, build: Builder[R]) -> R | MethodResults[R]:
@@ -186,10 +186,6 @@ def _column(cells: list[Any]) -> Any:
     """Whole numbers with gaps stay whole, since floats would merge long ids."""
     kinds = set(map(type, cells))
     return pd.array(cells, "Int64") if kinds == {int, type(None)} else cells
-
-
-def _write(path: Path, text: str) -> None:
-    path.write_text(text + "\n", encoding="utf-8")
 
 
 def _read(path: Path) -> Any:

@@ -13,10 +13,10 @@ from typing import Any
 from equicon.data.output.writing import to_json
 from equicon.data.settings import at_least, checked
 from equicon.errors import InputError
+from equicon.estimation.progress import progress_bar
 from equicon.parallel.checkpoints import Journal, locked
 from equicon.parallel.cluster import on_cluster
 from equicon.parallel.processes import on_processes
-from equicon.parallel.progress import progress_bar
 from equicon.parallel.serialization import UNSAVED, Job, Record, pack
 
 

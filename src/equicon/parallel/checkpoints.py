@@ -14,7 +14,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from equicon.data.output.writing import check_folder, new_file, new_folder, to_json
+from equicon.data.output.writing import check_folder, new_file, new_folder, to_json, write_json
 from equicon.errors import InputError
 from equicon.parallel.serialization import Record
 from equicon.version import VERSION
@@ -80,7 +80,7 @@ class Journal:
             return
         was_study = is_study(self.folder)
         with new_folder(folder, overwrite=overwrite, replaces=_SUMMARY) as scratch:
-            (scratch / _QUESTION).write_text(to_json(question) + "\n", encoding="utf-8")
+            write_json(scratch / _QUESTION, question)
         if was_study:
             shutil.rmtree(self.folder / _RECORDS, ignore_errors=True)
 

@@ -49,14 +49,12 @@ def multistart(
     methods: Sequence[str],
     starts: int,
     profile: Profile,
-    **how: Any,
+    batch: Batch,
 ) -> list[Result]:
     """Each method's best result from the same starts, of which the first is the problem's own.
 
-    `build` makes the problem in any process, `spec` describes it for the checkpoints, and `how`
-    are the arguments of `Batch`.
+    `build` makes the problem in any process, and `spec` describes it for the checkpoints.
     """
-    batch = Batch(**how)
     at_least(starts, 1, "The number of starts")
     began, problem = time.perf_counter(), build()
     question = {"study": "starts", "spec": spec, "methods": methods}

@@ -15,6 +15,7 @@ from equicon.data.output.escaping import for_plot
 
 #: Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#444444")
+METHOD_COLOURS = dict(zip(("mpec", "nfxp", "paper"), COLOURS, strict=False))
 #: Narrow enough for one column of a paper, and for its text to be legible on a phone.
 WIDTH, HEIGHT = 4.6, 3.1
 

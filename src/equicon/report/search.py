@@ -15,6 +15,7 @@ from equicon.estimation.result import METHOD_NAMES, Result
 from equicon.program import Array
 from equicon.report.drawing import (
     COLOURS,
+    METHOD_COLOURS,
     add_legend,
     canvas,
     literal,
@@ -31,7 +32,6 @@ _ON_EQUILIBRIUM = 1e-3
 # Violations below rounding error, and exact zeros, are drawn here.
 _FLOOR = 1e-16
 _MARKERS = {"mpec": "o", "nfxp": "s", "paper": "^"}
-_COLOURS = dict(zip(_MARKERS, COLOURS, strict=False))
 
 
 class Drawing(NamedTuple):
@@ -129,7 +129,7 @@ def _objective(fits: Fits) -> Drawing:
                 [fit.history[step].objective for step in steps],
                 marker=_MARKERS[method],
                 markersize=3,
-                color=_COLOURS[method],
+                color=METHOD_COLOURS[method],
                 label=None if at else METHOD_NAMES[method],
             )
     values = np.array([step.objective for fit in fits.values() for step in fit.history])
@@ -219,7 +219,7 @@ def _worst(walk: Sequence[Iterate]) -> Array:
 
 
 def _trace(axes: Axes, method: str, walk: Sequence[Iterate], x: Array, y: Array) -> None:
-    colour, on = _COLOURS[method], _worst(walk) <= _ON_EQUILIBRIUM
+    colour, on = METHOD_COLOURS[method], _worst(walk) <= _ON_EQUILIBRIUM
     # The paths often coincide at first, and a dashed one lets the other show through.
     axes.plot(x, y, "-" if method == "mpec" else "--", color=colour, label=METHOD_NAMES[method])
     faces = [colour if holds else "white" for holds in on]

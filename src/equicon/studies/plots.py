@@ -14,8 +14,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from equicon.data.output.escaping import for_plot
+from equicon.report.drawing import METHOD_COLOURS
 
-_COLOURS = {"mpec": "#0072B2", "nfxp": "#D55E00", "paper": "#009E73"}
 _MOST_PANELS = 24
 
 
@@ -77,7 +77,7 @@ def _estimates(study: Replications, params: pd.DataFrame, estimates: pd.DataFram
         ).tolist()
         for place, (method, part) in enumerate(table.groupby("method", sort=False)):
             style: dict[str, Any] = {"histtype": "step"} if place else {"alpha": 0.35}
-            axes.hist(part["estimate"], edges, color=_COLOURS[str(method)], **style)
+            axes.hist(part["estimate"], edges, color=METHOD_COLOURS[str(method)], **style)
         axes.axvline(table["truth"].mean(), color="black", linestyle="--", linewidth=1)
         axes.set_yticks([])
     _legend(figure, methods, {"truth": "--"})
@@ -93,7 +93,7 @@ def _coverage(params: pd.DataFrame, noise: float) -> Figure:
     axes.axvline(0.95, color="black", linestyle="--", linewidth=1)
     for place, method in enumerate(methods):
         own, shift = (params["method"] == method).to_numpy(), 0.2 * (place - len(methods) / 2 + 0.5)
-        axes.plot(params["coverage"][own], rows[own] + shift, "o", color=_COLOURS[method])
+        axes.plot(params["coverage"][own], rows[own] + shift, "o", color=METHOD_COLOURS[method])
     axes.set_yticks(range(len(shown)), map(for_plot, shown))
     axes.set_ylim(len(shown) - 0.5, -0.5)
     axes.spines[["top", "right"]].set_visible(False)
@@ -109,7 +109,7 @@ def _methods(study: Replications, runs: pd.DataFrame) -> Figure:
     for place, method in enumerate(methods):
         share = runs[runs["method"] == method].groupby("setting", sort=False)["converged"].mean()
         at, width = _places(study, place, methods)
-        converged.bar(at, share, width, color=_COLOURS[method])
+        converged.bar(at, share, width, color=METHOD_COLOURS[method])
     converged.set_ylim(0, 1.02)
     _label_settings(converged, study)
     for axes, column in ((iterations, "iterations"), (seconds, "seconds")):
@@ -123,7 +123,7 @@ def _boxes(
     axes: Axes, study: Replications, table: pd.DataFrame, column: str, methods: Sequence[str]
 ) -> None:
     for place, method in enumerate(methods):
-        own, colour = table[table["method"] == method], _COLOURS[method]
+        own, colour = table[table["method"] == method], METHOD_COLOURS[method]
         values = [own.loc[own["setting"] == label, column].dropna() for label in study.settings]
         at, width = _places(study, place, methods)
         axes.boxplot(
@@ -167,7 +167,7 @@ def _panels(names: Sequence[str], title: str) -> tuple[Figure, list[Axes]]:
 
 
 def _legend(figure: Figure, methods: Sequence[str], lines: dict[str, Literal["-", "--"]]) -> None:
-    handles: list[Any] = [Patch(color=_COLOURS[method], label=method) for method in methods]
+    handles: list[Any] = [Patch(color=METHOD_COLOURS[method], label=method) for method in methods]
     handles += [
         Line2D([], [], color="black", linestyle=style, linewidth=1, label=label)
         for label, style in lines.items()

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from equicon.data.output.escaping import for_terminal, to_csv
-from equicon.data.output.writing import new_folder, to_json
+from equicon.data.output.writing import new_folder, write_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,7 +47,7 @@ class Study(ABC):
         """Write the summary as JSON, each table as CSV and each plot as PNG."""
         tables = {k: v for k, v in vars(self).items() if isinstance(v, pd.DataFrame)}
         with new_folder(folder, overwrite=overwrite) as scratch:
-            (scratch / "summary.json").write_text(to_json(self.to_dict()) + "\n", encoding="utf-8")
+            write_json(scratch / "summary.json", self.to_dict())
             for name, table in tables.items():
                 (scratch / f"{name}.csv").write_text(to_csv(table), encoding="utf-8")
             for name, figure in self.figures().items():

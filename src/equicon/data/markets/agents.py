@@ -13,8 +13,8 @@ from equicon.data.formulas.design import plain_columns
 from equicon.data.markets.pairs import Pairs
 from equicon.data.markets.panel import Panel
 from equicon.data.tables.table import Ids, Table
-from equicon.data.values.identifiers import positions
-from equicon.errors import InputError
+from equicon.data.values.identifiers import positions, rows_by_group
+from equicon.errors import InputError, first_few
 
 
 @dataclass(frozen=True)
@@ -156,8 +156,7 @@ def _rows_by_region(table: Table, regions: Ids) -> list[NDArray[np.intp]]:
     if not table.has("market_ids"):
         return [np.arange(len(table))]
     own = table.ids("market_ids")
-    order = np.argsort(own.codes, kind="stable")
-    parts = np.split(order, np.cumsum(np.bincount(own.codes))[:-1])
+    parts = rows_by_group(own.codes)
     found = positions(regions.labels, own.labels)
     if regions.labels == ["all"] and found[0] < 0:
         if len(parts) == 1:
@@ -166,10 +165,9 @@ def _rows_by_region(table: Table, regions: Ids) -> list[NDArray[np.intp]]:
             f"{table.name} has several 'market_ids', but the products have none. Give the "
             "products that column too, or keep one set of agents and leave it out."
         )
-    if lacking := [str(regions.labels[at]) for at in np.flatnonzero(found < 0)]:
-        more = f" and {len(lacking) - 5} more" if len(lacking) > 5 else ""
+    if lacking := [regions.labels[at] for at in np.flatnonzero(found < 0)]:
         raise InputError(
-            f"{table.name}: 'market_ids' has no agents for market {', '.join(lacking[:5])}{more}. "
+            f"{table.name}: 'market_ids' has no agents for market {first_few(lacking)}. "
             "Add them, or leave the column out to use the same agents everywhere."
         )
     return [parts[at] for at in found]

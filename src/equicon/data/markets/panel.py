@@ -43,6 +43,22 @@ class Panel:
         outside = 1 - self.total(self.shares)[self.markets.codes]
         return np.asarray(np.log(self.shares / outside))
 
+    @property
+    def staying(self) -> NDArray[np.float64]:
+        """The share of each period's households that were there in the period before."""
+        size, follows = self.market_size, np.diff(self.regions.codes, prepend=-1) == 0
+        return np.asarray(follows * np.minimum(1.0, np.roll(size, 1) / size))
+
+    def owners(self, survival: NDArray[np.float64], initial: float = 0.0) -> NDArray[np.float64]:
+        """The share of households that own the good as each period begins, if none buys twice.
+
+        `survival` is the share of the last period's holdings that is left in each period.
+        """
+        sales, owners = self.total(self.shares), np.full(len(survival), initial, float)
+        for at in np.flatnonzero(np.diff(self.regions.codes) == 0):
+            owners[at + 1] = min(survival[at + 1] * (owners[at] + sales[at]), 1.0)
+        return owners
+
 
 def read_panel(table: Table, *, dynamic: bool) -> Panel:
     """A table of products. A dynamic model needs `period_ids`, and no period missing."""

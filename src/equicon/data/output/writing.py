@@ -42,6 +42,11 @@ def to_json(value: Any, indent: int | None = 2) -> str:
     return json.dumps(plain(value), indent=indent, allow_nan=False)
 
 
+def write_json(path: Path, value: Any, indent: int | None = 2) -> None:
+    """Write `to_json` of a value to a file."""
+    path.write_text(to_json(value, indent) + "\n", encoding="utf-8")
+
+
 def to_toml(keys: Mapping[str, Any]) -> str:
     """Keys as TOML, which unlike JSON has infinity."""
     import tomli_w

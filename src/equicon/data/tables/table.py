@@ -1,12 +1,10 @@
-"""A user's table, read from a file or a DataFrame, with columns checked as they are asked for."""
+"""A user's table, with its columns checked as they are asked for."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from copy import copy
-from os import PathLike
-from pathlib import Path
 from typing import Any, Self
 from unicodedata import normalize
 
@@ -14,20 +12,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from equicon.data.files.encodings import check_encoding
-from equicon.data.files.formats import read_file
 from equicon.data.files.grids import Contents, Request
 from equicon.data.tables.frames import Source as Source
-from equicon.data.tables.frames import as_frame
 from equicon.data.tables.tidying import Notation, tidied
 from equicon.data.values.identifiers import Ids as Ids
 from equicon.data.values.identifiers import identify, label_of
-from equicon.data.values.names import folded, is_standard, tidy
+from equicon.data.values.names import folded, tidy
 from equicon.data.values.numerals import Numerals, is_error, is_missing
 from equicon.data.values.periods import PeriodError, timeline
-from equicon.errors import InputError, suggest
+from equicon.errors import InputError, first_few, suggest
 
-_SHOWN = 5
 # How a spreadsheet shows, and saves as text, an id of twelve digits or more.
 _ROUNDED = re.compile(r"\d([.,]\d{1,9})?E\+\d\d")
 
@@ -107,8 +101,7 @@ class Table:
     def column(self, column: str) -> pd.Series[Any]:
         """A column that must exist and have no missing value."""
         values = self._cells(column)
-        remedy = "Fill it in or delete the row."
-        self.refuse(values.isna().to_numpy(), column, "has no value", remedy, droppable=True)
+        self._refuse_gaps(values.isna().to_numpy(), column)
         return values
 
     def with_gaps(self, column: str) -> pd.Series[Any]:
@@ -146,8 +139,7 @@ class Table:
         self._refuse_errors(column, errors)
         kept.update(errors)
         gaps = np.array([is_missing(label) and label not in kept for label in found.labels])
-        remedy = "Fill it in or delete the row."
-        self.refuse(gaps[found.codes], column, "has no value", remedy, droppable=True)
+        self._refuse_gaps(gaps[found.codes], column)
         if "NA" in words:
             self.note(f"'NA' in {self._label(column)} was taken for an id, not a missing value.")
         if rounded := next(filter(_ROUNDED.fullmatch, words), None):
@@ -180,9 +172,8 @@ class Table:
         at = np.flatnonzero(wrong)
         if self._lines is not None:  # `take` may have repeated a line.
             at = at[np.unique(self._lines[at], return_index=True)[1]]
-        shown = (self.frame.index if self._lines is None else self._lines)[at[:_SHOWN]].tolist()
-        more = f" and {len(at) - _SHOWN} more" if len(at) > _SHOWN else ""
-        return f"{self._unit}{'s' * (len(at) > 1)} {', '.join(map(str, shown))}{more}"
+        labels = (self.frame.index if self._lines is None else self._lines)[at].tolist()
+        return f"{self._unit}{'s' * (len(at) > 1)} {first_few(labels)}"
 
     def refuse(
         self,
@@ -250,7 +241,12 @@ class Table:
             fault = f"has no value ({_sample(cells[wrong])})"
             if self.reopened:
                 return self.note(f"{self._label(column)} {fault} in {self.rows(wrong)}.")
-            self.refuse(wrong, column, fault, "Fill it in or delete the row.", droppable=True)
+            self._refuse_gaps(wrong, column, fault)
+
+    def _refuse_gaps(
+        self, gaps: NDArray[np.bool_], column: str, fault: str = "has no value"
+    ) -> None:
+        self.refuse(gaps, column, fault, "Fill it in or delete the row.", droppable=True)
 
     def _cells(self, column: str) -> pd.Series[Any]:
         if (header := self.header(column)) is None:
@@ -269,9 +265,7 @@ class Table:
 
     def _spelt_numbers(self, column: str, cells: pd.Series[Any]) -> NDArray[np.float64]:
         codes, distinct = pd.factorize(cells)
-        gaps = np.array([is_missing(cell) for cell in distinct])
-        remedy = "Fill it in or delete the row."
-        self.refuse(gaps[codes], column, "has no value", remedy, droppable=True)
+        self._refuse_gaps(np.array([is_missing(cell) for cell in distinct])[codes], column)
         numerals = Numerals.of(distinct)
         if len(units := numerals.units) > 1:
             rarest = min(units, key=[numerals.cells[code].unit for code in codes].count)
@@ -301,49 +295,6 @@ class Table:
     ) -> InputError:
         where = self.rows(wrong)
         return InputError(f"{self.name}: {self._label(column)} {fault} in {where}. {remedy}")
-
-
-def read_tables(
-    sources: Mapping[str, Source | Table],
-    columns: Mapping[str, str],
-    notation: Notation | None = None,
-) -> dict[str, Table]:
-    """Tables by key. `columns` maps our names to the user's, in whichever table has them."""
-    columns = {folded(ours) if is_standard(ours) else ours: columns[ours] for ours in columns}
-    ids = [folded(theirs) for ours, theirs in columns.items() if Request().is_id(ours)]
-    encoding = notation.encoding if notation else None
-    if encoding is not None:
-        check_encoding(encoding)
-    request = Request(ids, folded(columns.get("period_ids", "period_ids")), encoding)
-    tables = {key: _read(source, key, notation, request) for key, source in sources.items()}
-    for ours, theirs in columns.items():
-        if not any(table.header(theirs) for table in tables.values()):
-            known = [name for table in tables.values() for name in table.frame.columns]
-            names = " or ".join(table.name for table in tables.values())
-            raise InputError(
-                f"[columns] {ours}: there is no '{theirs}' in {names}. {suggest(theirs, known)}"
-            )
-    for table in tables.values():
-        found = {ours: name for ours, theirs in columns.items() if (name := table.header(theirs))}
-        original, table.frame = table.frame, table.frame.copy(deep=False)
-        for ours, name in found.items():
-            table.frame[ours] = original[name].array
-        table.renamed = table.renamed | found
-        # Sales that the user has named count before a column that happens to be called shares.
-        if "quantities" in found and "shares" not in found and "market_size" in table.frame:
-            table.frame = table.frame.drop(columns="shares", errors="ignore")
-    return tables
-
-
-def _read(source: Source | Table, key: str, notation: Notation | None, request: Request) -> Table:
-    if isinstance(source, Table):
-        table = copy(source)
-        table.uses, table.sought = {}, set()
-        return table
-    if not isinstance(source, str | PathLike):
-        return Table(as_frame(source, f"'{key}'"), key, notation, request.ids)
-    contents, name = read_file(Path(source), key, request)
-    return Table(contents, name, notation, request.ids)
 
 
 def _sample(cells: pd.Series[Any]) -> str:

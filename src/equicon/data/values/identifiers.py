@@ -69,6 +69,11 @@ def positions(wanted: Sequence[Any], known: Sequence[Any]) -> NDArray[np.intp]:
     return np.array([position.get(label, -1) for label in ours], np.intp)
 
 
+def rows_by_group(codes: NDArray[np.intp]) -> list[NDArray[np.intp]]:
+    """The positions of each group's rows, in their order."""
+    return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+
+
 def _order(label: Any) -> tuple[Any, ...]:
     """Digits in numerical order, before any other text."""
     if not isinstance(label, str):

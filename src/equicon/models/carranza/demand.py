@@ -58,7 +58,7 @@ class AdoptionDemand(Demand):
         choice = Choice(markets, np.where(since, value, observed))
         believed = self._observed_index if change.beliefs == "unchanged" else choice.inclusive_value
         waiting = self.reservation(believed)
-        rate = surviving(expit(choice.inclusive_value - waiting), data.staying)
+        rate = surviving(expit(choice.inclusive_value - waiting), data.panel.staying)
         return AdoptionSales(
             markets=markets,
             change=change,
@@ -68,7 +68,7 @@ class AdoptionDemand(Demand):
             reservation=by_state(waiting, np.inf),
             stock=by_state(rate, 1 - rate),
             kind=np.ones((*value.shape, 1)),
-            survival=data.staying,
+            survival=data.panel.staying,
             discount=data.spec.discount,
             option=by_state(waiting, 0.0),
         )

@@ -66,7 +66,7 @@ def _check_approximation(
         point = Equilibrium(system, run.profile, Monitor()).solve(system.start(values), _TOLERANCE)
     except EquilibriumError as error:
         note = f"The approximation could not be checked: on more nodes, {error}. {remedy}"
-        return replace(estimate, warnings=[*estimate.warnings, note]), False
+        return estimate.adding([note]), False
     change = system.unpack(point.x)["mean_utility"] - values["mean_utility"]
     sensitivity = Sensitivity(data.joint_gmm, solution, estimate.state["weights"])
     moved = outcome_of(replace(solution, system=system, x=point.x)) - outcome_of(solution)
@@ -81,11 +81,10 @@ def _check_approximation(
         "max_utility_error": float(np.abs(change).max()),
         "max_shift_in_std_errors": float(in_errors.to_numpy().max(initial=0.0)),
     }
-    notes = list(estimate.warnings)
+    notes = []
     if len(large):
         notes.append(
             f"The approximation matters: more nodes would move '{large.idxmax()}' by about "
             f"{large.max():.2g} standard errors. {remedy}"
         )
-    details = {**estimate.details, "approximation": report}
-    return replace(estimate, details=details, warnings=notes), bool(len(large))
+    return estimate.adding(notes, approximation=report), bool(len(large))

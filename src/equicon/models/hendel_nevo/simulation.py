@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.data.settings import at_least, fraction
-from equicon.data.tables.table import read_tables
+from equicon.data.tables.reading import read_tables
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.parameters import by_name
 from equicon.estimation.result import Result

@@ -9,7 +9,7 @@ from functools import cached_property
 import casadi
 import numpy as np
 
-from equicon.errors import InputError
+from equicon.errors import InputError, first_few
 from equicon.estimation.data import BaseData
 from equicon.models.imported.spec import Spec
 from equicon.program.nl import Read, read_nl
@@ -56,10 +56,9 @@ def match(nl: Read, unknown: list[int], names: Sequence[str]) -> list[int]:
     graph = csr_array(entries, shape=(len(unknown), len(lower) + 1))
     found = maximum_bipartite_matching(graph, perm_type="column")
     if lacking := [names[unknown[at]] for at in np.flatnonzero(found < 0)]:
-        listed = ", ".join(lacking[:5]) + f" and {len(lacking) - 5} more" * (len(lacking) > 5)
         raise InputError(
-            f"No equality constraint is left to determine {listed}. Each variable needs one, "
-            "unless it is fixed or named in `parameters`."
+            f"No equality constraint is left to determine {first_few(lacking)}. Each variable "
+            "needs one, unless it is fixed or named in `parameters`."
         )
     if len(np.unique(row[equal])) > len(unknown):
         found = min_weight_full_bipartite_matching(graph)[1]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from equicon.data.values.identifiers import rows_by_group
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.parameters import by_name
 from equicon.estimation.result import Result
@@ -57,8 +58,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
 def resample(fleet: Data, fit: Result, random: np.random.Generator) -> Data:
     """Whole buses are drawn with replacement."""
     table = fleet.tables["panel"]
-    codes = table.ids("unit_ids").codes
-    histories = [np.flatnonzero(codes == bus) for bus in range(codes.max() + 1)]
+    histories = rows_by_group(table.ids("unit_ids").codes)
     drawn = [histories[bus] for bus in random.integers(len(histories), size=len(histories))]
     frame = table.frame.iloc[np.concatenate(drawn)].reset_index(drop=True)
     units = np.repeat(np.arange(len(drawn)) + 1, [len(rows) for rows in drawn])

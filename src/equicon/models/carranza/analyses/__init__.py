@@ -134,7 +134,7 @@ def sales(fit: Result[Data], draws: int = 200, seed: int = 0) -> Analysis:
         gain = [factor[rows] @ chance for rows, chance in zip(markets.rows, chances, strict=True)]
         value = choice.inclusive_value + np.log(gain)
         hazard = expit(value - demand.reservation(value))
-        sold.append((weights * surviving(hazard, data.staying) * hazard).sum(axis=1))
+        sold.append((weights * surviving(hazard, data.panel.staying) * hazard).sum(axis=1))
     lower, upper = np.quantile(sold, [0.025, 0.975], axis=0)
     observed = data.panel.total(data.panel.shares)
     columns = {"observed": observed, "predicted": np.mean(sold, axis=0)}

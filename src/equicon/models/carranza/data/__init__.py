@@ -103,18 +103,9 @@ class Data(TasteData):
         return np.zeros(agents.weights.shape) if at is None else agents.nodes[..., at]
 
     @cached_property
-    def staying(self) -> Array:
-        """The share of each period's households that were there in the period before."""
-        size, follows = self.panel.market_size, np.diff(self.panel.regions.codes, prepend=-1) == 0
-        return np.asarray(follows * np.minimum(1.0, np.roll(size, 1) / size))
-
-    @cached_property
     def hazard(self) -> Array:
         """Each period's sales, as a share of the households that have not yet bought."""
-        sales, regions = self.panel.total(self.panel.shares), self.panel.regions.codes
-        owners = np.zeros(len(sales))
-        for t in np.flatnonzero(np.diff(regions) == 0):
-            owners[t + 1] = self.staying[t + 1] * (owners[t] + sales[t])
+        sales, owners = self.panel.total(self.panel.shares), self.panel.owners(self.panel.staying)
         return np.asarray(sales / np.maximum(1 - owners, 1e-300))
 
     @property

@@ -9,7 +9,7 @@ import numpy as np
 from equicon.data.formulas.design import Design
 from equicon.data.markets.panel import Panel
 from equicon.demand.reweighting import observation_weights
-from equicon.econometrics.linear import dependent_columns
+from equicon.econometrics.linear import dependent_columns, group_sums
 from equicon.errors import InputError
 from equicon.program import Array
 
@@ -78,15 +78,12 @@ class Pricing:
 
     def cost_variances(self, markup: float, markup_variance: float) -> Array:
         """The variances of η, with the part that is due to the markup."""
-        own = self._sums((self._influence * self.errors(markup)[:, None]) ** 2)
-        return np.asarray(own + markup_variance * self._sums(self._influence) ** 2)
+        own = group_sums((self._influence * self.errors(markup)[:, None]) ** 2, self._codes)
+        return np.asarray(own + markup_variance * group_sums(self._influence, self._codes) ** 2)
 
     def _coefficients(self, values: Array) -> Array:
-        return self._sums(self._influence * values[:, None])
+        return group_sums(self._influence * values[:, None], self._codes)
 
     def _residual(self, values: Array) -> Array:
         fitted = (self._coefficients(values)[self._codes] * self._terms).sum(axis=1)
         return np.asarray(values - fitted)
-
-    def _sums(self, values: Array) -> Array:
-        return np.column_stack([np.bincount(self._codes, column) for column in values.T])

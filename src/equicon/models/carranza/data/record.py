@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from equicon.data.markets.panel import Panel
 from equicon.demand.reweighting import observation_weights
@@ -36,12 +37,8 @@ class Record:
 
 def read_record(spec: Spec, panel: Panel, prices: Array, quality: Array) -> Record:
     """A product is introduced in the first period in which it is sold."""
-    table = panel.table
-    firms, product, time = (
-        table.ids("firm_ids"),
-        table.ids("product_ids").codes,
-        panel.markets.codes,
-    )
+    table, time = panel.table, panel.markets.codes
+    firms, product = table.ids("firm_ids"), table.ids("product_ids").codes
     sold = panel.shares * panel.market_size[time]
     revenue = np.bincount(firms.codes, sold * prices)
     leaders = np.sort(np.argsort(-revenue, kind="stable")[: spec.leaders])
@@ -67,9 +64,7 @@ def read_record(spec: Spec, panel: Panel, prices: Array, quality: Array) -> Reco
             f"{counts.max()} products in period {panel.markets.labels[period + 1]}. Raise it."
         )
     weights = observation_weights(table, "entry", counts.size * most).reshape(-1, most)
-    rank = np.empty(len(cell), int)
-    order = np.argsort(cell, kind="stable")
-    rank[order] = np.arange(len(cell)) - (np.cumsum(counts) - counts)[cell[order]]
+    rank = pd.Series(cell).groupby(cell).cumcount().to_numpy()
     shares = np.zeros((len(revenue), shape[1] + 1))
     np.add.at(shares, (firms.codes, time), panel.shares / panel.total(panel.shares)[time])
     return Record(

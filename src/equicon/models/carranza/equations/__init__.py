@@ -51,7 +51,7 @@ def equations(markets: Data) -> Equations:
 
     survival = program.unknown("survival", over=(consumer, period), start=1.0)
     owners = 1 - survival * (1 - hazard)
-    staying = data(markets.staying, period)
+    staying = data(markets.panel.staying, period)
     program.constrain(
         "survival",
         determines=survival,

@@ -65,11 +65,7 @@ def _with_contraction(data: Data, estimate: Estimate, method: str) -> Estimate:
         f"{greatest:.3g}. Outside [0, 1) the paper's iteration need not converge, and the mean "
         "utilities need not be unique."
     ) + " MPEC does not rely on that iteration." * (method == "paper")
-    return replace(
-        estimate,
-        details={**estimate.details, "contraction": report},
-        warnings=[*estimate.warnings, *[warning] * (not report["holds"])],
-    )
+    return estimate.adding([warning] * (not report["holds"]), contraction=report)
 
 
 def _with_markup_error(data: Data, estimate: Estimate) -> Estimate:

@@ -93,8 +93,6 @@ def cost_trends(data: Data, costs: Array) -> tuple[Line, ...]:
             f"in period {data.panel.markets.labels[period]}, so it has no logarithmic trend. "
             "Leave the term out of 'costs', or check the markup that the price coefficient implies."
         )
-    time, weights = (
-        np.arange(len(costs)) + 1,
-        observation_weights(data.panel.table, "trend", len(costs)),
-    )
+    time = np.arange(len(costs)) + 1
+    weights = observation_weights(data.panel.table, "trend", len(costs))
     return tuple(Line.fit(time, np.log(column), weights) for column in costs.T)

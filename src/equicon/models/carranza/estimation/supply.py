@@ -46,18 +46,15 @@ def with_supply(data: Data, run: Run, demand: Estimate) -> Estimate:
     names, moves, noise = sensitivity(moments, solution.reduced)
     violation = max(system.violations(solution.point).values())
     summary = {"objective": solution.objective, "max_violation": violation}
+    summary["constraints"] = system.rows
     bound = [name for name in system.names if name not in names]
     note = "is at a bound, so it has no standard error and the others take it as known."
     covariance = _covariance(data, demand, industry, costs, moves)
     covariance[len(covariance) - len(names) :, len(covariance) - len(names) :] += noise
     assert demand.covariance is not None
     labels = [*demand.covariance.index, *lines, *names]
-    return replace(
-        estimate,
-        covariance=pd.DataFrame(covariance, labels, labels),
-        details={**demand.details, "introductions": summary | {"constraints": system.rows}},
-        warnings=[*demand.warnings, *(f"'{name}' {note}" for name in bound)],
-    )
+    estimate = replace(estimate, covariance=pd.DataFrame(covariance, labels, labels))
+    return estimate.adding((f"'{name}' {note}" for name in bound), introductions=summary)
 
 
 def cost_parameters(data: Data, moments: Moments) -> list[Parameter]:

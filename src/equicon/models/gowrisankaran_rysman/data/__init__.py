@@ -79,12 +79,7 @@ class Data(ChoiceData):
     @cached_property
     def owners(self) -> Array:
         """The share of households that own the good as each period begins, if none buys twice."""
-        panel, owners = self.panel, np.empty(len(self.survival))
-        sales, first = panel.total(panel.shares), np.diff(panel.regions.codes, prepend=-1) > 0
-        for at, survival in enumerate(self.survival):
-            carried = 0.0 if first[at] else survival * (owners[at - 1] + sales[at - 1])
-            owners[at] = self.spec.initial_ownership if first[at] else min(carried, 1.0)
-        return owners
+        return self.panel.owners(self.survival, self.spec.initial_ownership)
 
     @property
     def replacers(self) -> Array:
@@ -127,9 +122,7 @@ class Data(ChoiceData):
 
         Newcomers own nothing, so growth dilutes holdings. Leavers are like everyone else.
         """
-        size, regions = self.panel.market_size, self.panel.regions.codes
-        diluted = np.minimum(1, np.roll(size, 1) / size)
-        return np.where(np.diff(regions, prepend=-1), 0.0, (1 - self.spec.breakdown) * diluted)
+        return (1 - self.spec.breakdown) * self.panel.staying
 
     @cached_property
     def holding_count(self) -> int:
@@ -173,10 +166,8 @@ class Data(ChoiceData):
         least = _LEAST_PERIODS[self.spec.process] + len(self.season_parameters)
         counts = np.bincount(panel.markets.codes)
         for at, label in enumerate(regions.labels):
-            own, where = (
-                counts[regions.codes == at],
-                f" in market {label}" * (len(regions.labels) > 1),
-            )
+            own = counts[regions.codes == at]
+            where = f" in market {label}" * (len(regions.labels) > 1)
             if len(own) < least:
                 raise InputError(
                     f"{panel.table.name}: 'period_ids' has only {len(own)} periods{where}. Beliefs "

@@ -14,7 +14,8 @@ import numpy as np
 import pandas as pd
 
 from equicon.data.settings import at_least, checked
-from equicon.data.tables.table import Source, Table, read_tables
+from equicon.data.tables.reading import read_tables
+from equicon.data.tables.table import Source, Table
 from equicon.data.tables.usage import misnamed
 from equicon.errors import InputError
 from equicon.models.hendel_nevo.data.columns import (
