@@ -132,7 +132,7 @@ def test_integrating_the_shocks_out_matches_simulated_firms(industry, params):
 
 
 def test_the_program_has_the_closed_forms_moments_and_exact_derivatives(fit, industry):
-    moments = Moments(industry, fit.data.record)
+    moments = Moments(industry, fit.data.entrants)
     parameters = cost_parameters(fit.data, moments)
     system = System(program := introduction_program(moments, parameters))
     found = system.unpack(Equilibrium(system).solve(system.start()).x)["introduction_moments"]
@@ -149,7 +149,7 @@ def test_a_counterfactual_that_changes_nothing_is_the_baseline(fit, industry, pa
     np.testing.assert_allclose(
         table["inclusive_value"], table["observed_inclusive_value"], atol=0.3
     )
-    assert table["introductions"].sum() == pytest.approx(len(fit.data.record.quality), rel=0.05)
+    assert table["introductions"].sum() == pytest.approx(len(fit.data.entrants.quality), rel=0.05)
 
     market = Market(fit.data, industry, params, fit.values["mean_utility"])
     path = industry.inclusive_values

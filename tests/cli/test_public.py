@@ -1,11 +1,15 @@
 """What is public stays as it is, and the manual names it."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
 import pytest
-from cli.surface import surface
+from cli.surface import MEMBERS, surface
+
+import equicon
+from equicon.api.docstrings import described_arguments
 
 PINNED = (Path(__file__).parent / "public.txt").read_text(encoding="utf-8").splitlines()
 DOCS = Path(__file__).parents[2] / "docs"
@@ -67,3 +71,16 @@ def test_the_manual_names_all_that_is_public():
             if not re.search(rf"[`\[ .(]{name}[`\](= .,\n]", manual):
                 lacking.append(line)
     assert not lacking
+
+
+def test_a_public_function_with_several_arguments_describes_them():
+    members = [(kind, name) for kind, names in MEMBERS.items() for name in names.split()]
+    members += [(equicon, name) for name in equicon.__all__]
+    members += [(equicon.Fit, name) for name in ("analyze", "report", "save")]
+    for function in filter(inspect.isfunction, (getattr(*pair, None) for pair in members)):
+        text, names = (
+            inspect.getdoc(function),
+            set(inspect.signature(function).parameters) - {"self"},
+        )
+        if len(names) > 1 and "The other arguments are those of" not in text:
+            assert names <= described_arguments(text).keys(), function.__qualname__

@@ -9,7 +9,7 @@ import pytest
 from reading.samples import market, refusal, static
 
 from equicon.data.output.escaping import for_latex, for_terminal, to_csv
-from equicon.data.output.manifest import LEDGER
+from equicon.data.output.manifest import MANIFEST
 from equicon.data.output.writing import new_file, new_folder
 
 LABELS = ["<script>x</script>", "\\input{x}$_%", "\x1b[31mred", "=cmd|x", "@SUM(1)", "[b]x"]
@@ -69,7 +69,7 @@ def test_text_stays_text_in_spreadsheets(run):
 
 
 def contents(folder):
-    files = (file for file in folder.rglob("*") if file.is_file() and file.name != LEDGER)
+    files = (file for file in folder.rglob("*") if file.is_file() and file.name != MANIFEST)
     return {file.relative_to(folder).as_posix(): file.read_text() for file in files}
 
 
@@ -102,7 +102,7 @@ def test_only_our_own_unchanged_files_are_replaced_or_deleted(tmp_path):
     write(tmp_path, {"a": "new"}, overwrite=True, replaces=["old/*", "gone/*"])
     assert contents(tmp_path) == {"a": "new"} | {n: t for n, t in before.items() if t == "mine"}
     assert not (tmp_path / "gone").exists()
-    (tmp_path / LEDGER).write_text("[damaged")
+    (tmp_path / MANIFEST).write_text("[damaged")
     assert "a is not" in refusal(write, tmp_path, {"a": ""}, overwrite=True)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 from equicon.api.base import ModelBase
 from equicon.data.settings import merged
 from equicon.estimation.problem import Problem
-from equicon.estimation.user_code import SOURCE_KEY, origin_keys
+from equicon.estimation.user_code import SOURCE_KEY, source_keys
 from equicon.parallel.fingerprint import described, digest
 
 
@@ -45,14 +45,14 @@ class ModelArguments:
     def describe(self) -> dict[str, Any]:
         """The keys as JSON, with a digest for each table and for any code of the user's own."""
         keys = {"model": self.kind.key, **self.keys}
-        if origin := origin_keys(self.kind):
+        if source := source_keys(self.kind):
             # A class from a notebook has no text, so its methods stand for it.
-            text = origin[SOURCE_KEY] or json.dumps(described(_methods(self.kind)))
+            text = source[SOURCE_KEY] or json.dumps(described(_methods(self.kind)))
             keys[SOURCE_KEY] = digest(text)
         return dict(described(keys))
 
 
 def _methods(kind: type) -> list[FunctionType]:
-    own = [base for base in kind.__mro__ if origin_keys(base)]
+    own = [base for base in kind.__mro__ if source_keys(base)]
     members = (unwrap(getattr(m, "func", m)) for base in own for m in vars(base).values())
     return [member for member in members if isinstance(member, FunctionType)]

@@ -23,7 +23,7 @@ from equicon.estimation.problem import Problem
 from equicon.estimation.run import Estimate, Run, State
 from equicon.estimation.simulation import Simulated
 from equicon.estimation.spec import BaseSpec
-from equicon.estimation.user_code import origin_keys, remember
+from equicon.estimation.user_code import remember, source_keys
 from equicon.program import Program
 from equicon.program.amendments import amendments_of
 from equicon.program.source_lines import citing_users_line
@@ -94,6 +94,9 @@ class ModelBase(BaseSpec):
         Args:
             changes: The new values, by key.
 
+        Returns:
+            A new model. This one stays as it is.
+
         Raises:
             InputError: If the new keys, or the data under them, cannot be used.
         """
@@ -104,6 +107,9 @@ class ModelBase(BaseSpec):
 
         Args:
             changes: The new values, by key. A table among them replaces that one alone.
+
+        Returns:
+            A new model. This one stays as it is.
 
         Raises:
             InputError: If the new keys, or the data under them, cannot be used.
@@ -118,7 +124,7 @@ class ModelBase(BaseSpec):
             for entry in fields(self)
             if entry.name not in data and not _is_unset(entry, value := getattr(self, entry.name))
         }
-        return {"model": self.key, **given, **origin_keys(type(self))}
+        return {"model": self.key, **given, **source_keys(type(self))}
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -141,7 +147,11 @@ class ModelBase(BaseSpec):
         return {} if stages is None else stages(self._data)
 
     def extend(self, program: Program) -> None:
-        """Override this to add to a finished program, with `require` and `add_moment`."""
+        """Override this to add to a finished program, with `require` and `add_moment`.
+
+        Args:
+            program: The program, with its objective set. Change it in place.
+        """
 
     def program(self, state: State = None) -> Program:
         """The model's program. Given a fit's `state`, it is the one that the fit solved last."""
@@ -149,7 +159,14 @@ class ModelBase(BaseSpec):
         return self._extended(self._definition.program(self._data, state))
 
     def algebraic_program(self, state: State = None) -> Program:
-        """The program with no `external` function in it, smoothed if need be, for export."""
+        """The program with no `external` function in it, smoothed if need be, for export.
+
+        Args:
+            state: A fit's `state`, to get the last program that it solved.
+
+        Returns:
+            The program. Override this if your equations use `external`.
+        """
         write = self._definition.algebraic_program
         return self.program(state) if write is None else self._extended(write(self._data, state))
 
@@ -235,7 +252,7 @@ class ModelBase(BaseSpec):
 
     def __dir__(self) -> list[str]:
         """What is public, and what the user's own class adds. Completion offers only these."""
-        own = (vars(kind) for kind in type(self).__mro__ if origin_keys(kind))
+        own = (vars(kind) for kind in type(self).__mro__ if source_keys(kind))
         public = _PUBLIC.union(self.key_names(), *own)
         return [name for name in super().__dir__() if name in public or name.startswith("__")]
 

@@ -31,11 +31,25 @@ class CustomModel(PanelSpec, Model):
 
     @abstractmethod
     def equations(self, program: Program) -> None:
-        """Add the parameters, the unknowns, their blocks and the objective to `program`."""
+        """Add the parameters, the unknowns, their blocks and the objective to `program`.
+
+        Args:
+            program: An empty program, which applies `[start]`, `[fixed]` and `[bounds]` itself.
+        """
         raise InputError(f"The model '{self.key}' needs a method `equations`.")
 
     def simulate(self, simulation: Mapping[str, Any]) -> Simulated:
-        """Override this to draw the data of a `[simulation]` table, with `seed` and `truth`."""
+        """Override this to draw the data of a `[simulation]` table, with `seed` and `truth`.
+
+        Args:
+            simulation: The table, as the user gave it.
+
+        Returns:
+            A pair: the DataFrames by key, and the true parameters by name.
+
+        Raises:
+            InputError: If it is not overridden.
+        """
         return super()._simulate(simulation)
 
     def program(self, state: State = None) -> Program:

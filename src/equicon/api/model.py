@@ -89,7 +89,11 @@ class Model(ModelBase):
         return Comparison.of(list(fits), profile)
 
     def explain(self) -> Explanation:
-        """The program in words and equations: its objective, unknowns and constraints."""
+        """The program in words and equations: its objective, unknowns and constraints.
+
+        Returns:
+            The explanation, which prints as text and can be saved as a page.
+        """
         later = {stage: write(None) for stage, write in self.later_stages().items()}
         return explain(self.key, self.program(), later, self._data.parameter_names)
 
@@ -119,7 +123,18 @@ class Model(ModelBase):
         return concrete
 
     def resample(self, fit: Fit, random: np.random.Generator) -> Self:
-        """The model on one bootstrap sample of its data, given its converged fit."""
+        """The model on one bootstrap sample of its data.
+
+        Args:
+            fit: A converged fit of this model.
+            random: The generator to draw from.
+
+        Returns:
+            A new model, as `on_same_data` makes one.
+
+        Raises:
+            InputError: If the model has no way to resample.
+        """
         if self._definition.resample is None:
             raise InputError(f"The model '{self.key}' has no way to resample its data.")
         return self._on(self._definition.resample(self._data, fit, random))

@@ -30,7 +30,14 @@ class Analysis(analysis.Analysis):
     """A labelled `table`, with a `title`, `notes` on how to read it, and perhaps a `summary`."""
 
     def figure(self) -> Figure:
-        """The plot, as a Matplotlib figure. An analysis that has none raises `InputError`."""
+        """Draw the plot.
+
+        Returns:
+            A Matplotlib figure.
+
+        Raises:
+            InputError: If the analysis has no plot.
+        """
         from equicon.report.plots import analysis_figure
 
         return analysis_figure(self)
@@ -61,6 +68,9 @@ class _Run:
 
         Args:
             analyses: The analyses to show. By default they are the quick ones.
+
+        Returns:
+            The report, with its `figures` and `tables` by name.
 
         Raises:
             InputError: If a named analysis cannot be run.

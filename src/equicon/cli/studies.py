@@ -28,7 +28,7 @@ Replications = Annotated[int, Option(metavar="N", help="The number of samples.")
 
 
 @dataclass(frozen=True)
-class Batch(options.Workers):
+class Running(options.Workers):
     """Where a study runs, and where it is saved."""
 
     out: Annotated[
@@ -56,7 +56,7 @@ def montecarlo(
     seed: Annotated[int | None, Option(help="By default that of the [simulation].")] = None,
     *,
     overrides: options.Overrides,
-    batch: Batch,
+    running: Running,
     flags: options.Flags,
 ) -> None:
     """Simulate and estimate many times: bias, spread, coverage and each method's cost."""
@@ -64,7 +64,7 @@ def montecarlo(
     from equicon.studies.montecarlo import montecarlo
 
     keys, profile = overrides.applied_to(spec, trust=flags.trust)
-    with _resumable(batch.out):
+    with _resumable(running.out):
         study = montecarlo(
             model_of(keys),
             replications,
@@ -73,7 +73,7 @@ def montecarlo(
             sweep=_sweep(sweeps or []),
             seed=seed,
             solver=profile,
-            **batch.arguments(flags),
+            **running.arguments(flags),
         )
     _show(study, flags.json)
     if never := [
@@ -98,16 +98,16 @@ def bootstrap(
     ] = None,
     solver: options.Solver = None,
     *,
-    batch: Batch,
+    running: Running,
     flags: options.Flags,
 ) -> None:
     """Bootstrap the standard errors of a saved run."""
     from equicon.studies.bootstrap import bootstrap
 
-    if (out := batch.out) is not None and out.resolve() == run.resolve():
+    if (out := running.out) is not None and out.resolve() == run.resolve():
         raise InputError(f"{out} is the run itself. Name another folder: {run / 'bootstrap'}.")
     changes, profile = options.Overrides(assignments, solver).split()
-    with _resumable(batch.out):
+    with _resumable(running.out):
         study = bootstrap(
             options.saved_fit(run, trust=flags.trust),
             replications,
@@ -115,7 +115,7 @@ def bootstrap(
             options=changes,
             seed=seed,
             solver=profile,
-            **batch.arguments(flags),
+            **running.arguments(flags),
         )
     _show(study, flags.json)
     if len(study.estimates) < 2:
@@ -141,7 +141,7 @@ def _sweep(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 @contextmanager
 def _resumable(out: Path | None) -> Iterator[None]:
-    """Stop the workers in good order after Ctrl-C, or when a batch system ends the job."""
+    """Stop the workers in good order after Ctrl-C, or when a running system ends the job."""
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with solver_output_to_stderr():

@@ -174,7 +174,7 @@ class ProductData(BaseData):
     @cached_property
     def gmm(self) -> Gmm:
         """The regression that leaves ξ."""
-        free = self.linear_terms.select(not r for r in self.restricted)
+        free = self.linear_terms.select(not searched for searched in self.is_searched)
         return Gmm(free, self._instruments[0], self.effects, self._clusterings, self._effects_name)
 
     @property
@@ -252,14 +252,14 @@ class ProductData(BaseData):
         return 0
 
     @cached_property
-    def restricted(self) -> list[bool]:
+    def is_searched(self) -> list[bool]:
         """Which linear parameters are fixed or bounded, and so cannot be concentrated out."""
         return [self.settings.restricts(name) for name in self.linear_terms.names]
 
     @cached_property
     def searched_linear(self) -> list[Parameter]:
         """Those linear parameters, as the program declares them."""
-        terms = self.linear_terms.select(self.restricted)
+        terms = self.linear_terms.select(self.is_searched)
         pairs = zip(terms.names, terms.matrix.T, strict=True)
         return [self.settings.apply(self._linear_default(*pair)) for pair in pairs]
 

@@ -35,8 +35,8 @@ EquationWriter = Callable[[Any], Equations]
 def gmm_program(equations: Equations, markets: ProductData, state: State) -> Program:
     """The equations with the objective of GMM, at the weights in `state` or the first ones."""
     (program, product, outcome, moments, purchases), state = equations, state or {}
-    restricted = markets.linear_terms.select(markets.restricted)
-    for parameter, values in zip(markets.searched_linear, restricted.matrix.T, strict=True):
+    searched = markets.linear_terms.select(markets.is_searched)
+    for parameter, values in zip(markets.searched_linear, searched.matrix.T, strict=True):
         outcome = outcome - program.parameter(parameter) * data(values, product)
     costs = None
     if isinstance(markets, ChoiceData):

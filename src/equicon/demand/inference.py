@@ -105,7 +105,7 @@ def _rows(
     """Each row's mean utility and ξ, the values of absorbed effects, and marginal cost and ω."""
     index, terms, system = data.panel.table.frame.index, data.linear_terms, solution.system
     parts, xi = terms.matrix * [params[name] for name in terms.names], errors[: len(index)]
-    utility = outcome[: len(index)] + parts[:, data.restricted].sum(axis=1)
+    utility = outcome[: len(index)] + parts[:, data.is_searched].sum(axis=1)
     columns = {"mean_utility": utility, "xi": xi}
     if data.spec.absorb:
         effects = effect_values(utility - parts.sum(axis=1) - xi, data.effects)

@@ -84,7 +84,7 @@ def _instrument_keys(data: ProductData, first: Estimate, write: Writer) -> dict[
     slopes = system.differentiate(outputs["outcome"], point.x, tangents).T
     if not np.isfinite(slopes).all():
         raise EquilibriumError("some products would sell nothing")
-    estimated = endogenous & ~np.array(data.restricted, bool)
+    estimated = endogenous & ~np.array(data.is_searched, bool)
     sides = {"instruments": [slopes, regressors[:, estimated]]}
     if supply:
         omega = first.rows["omega"].to_numpy()

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import fields
 
-from equicon.data.tables.prices import guises, price_column
+from equicon.data.tables.prices import price_column, price_warnings
 from equicon.data.tables.table import Table
 from equicon.estimation.spec import BaseSpec
 
@@ -29,5 +29,5 @@ def price_note(tables: Mapping[str, Table]) -> tuple[str, ...]:
     for table in tables.values():
         if (column := price_column(table)) is not None:
             theirs = table.renamed.get(column, column)
-            return (f"The column '{theirs}' is taken as the price.", *guises(table))
+            return (f"The column '{theirs}' is taken as the price.", *price_warnings(table))
     return ()

@@ -20,7 +20,7 @@ _DEFINITIONS = (ast.Import, ast.ImportFrom, ast.FunctionDef, ast.ClassDef)
 _TRUST = "If you trust it, add --trust (trust=True in Python)."
 
 #: The file name and the text of every user's model that this process has defined.
-_origins: dict[type, tuple[str, str]] = {}
+_sources: dict[type, tuple[str, str]] = {}
 
 
 def remember(kind: type) -> None:
@@ -32,14 +32,14 @@ def remember(kind: type) -> None:
         source = decode_source(path.read_bytes())
         if kind.__module__ == "__main__":
             source = _definitions(source, kind.__name__)
-    _origins[kind] = path.with_suffix(".py").name, source
+    _sources[kind] = path.with_suffix(".py").name, source
 
 
-def origin_keys(kind: type) -> dict[str, str]:
+def source_keys(kind: type) -> dict[str, str]:
     """The keys that name a user's class and hold its code. A built-in model has none."""
-    if kind not in _origins:
+    if kind not in _sources:
         return {}
-    file, source = _origins[kind]
+    file, source = _sources[kind]
     return {"model": f"{file}:{kind.__name__}", SOURCE_KEY: source}
 
 
@@ -76,7 +76,7 @@ def user_class(file: str, name: str, source: str, *, trust: bool, folder: Path |
             )
         _run(source, Path(file) if folder is None else folder / file, beside=folder is not None)
     if not (found := _defined(source, name)):
-        others = [kind.__name__ for kind, origin in _origins.items() if origin[1] == source]
+        others = [kind.__name__ for kind, (_, text) in _sources.items() if text == source]
         raise InputError(
             f"{file} defines no model '{name}' that derives from equicon.CustomModel or from a "
             f"built-in model. {suggest(name, others)}"
@@ -87,7 +87,7 @@ def user_class(file: str, name: str, source: str, *, trust: bool, folder: Path |
 
 
 def _defined(source: str, name: str) -> list[type]:
-    return [k for k, (_, text) in _origins.items() if k.__name__ == name and text == source]
+    return [k for k, (_, text) in _sources.items() if k.__name__ == name and text == source]
 
 
 def _run(source: str, path: Path, *, beside: bool) -> None:
@@ -101,8 +101,8 @@ def _run(source: str, path: Path, *, beside: bool) -> None:
     try:
         exec(compile(source, str(path), "exec", dont_inherit=True), vars(module))
     except Exception as error:
-        for kind in [kind for kind in _origins if kind.__module__ == module.__name__]:
-            del _origins[kind]
+        for kind in [kind for kind in _sources if kind.__module__ == module.__name__]:
+            del _sources[kind]
         frames = traceback.extract_tb(error.__traceback__)
         lines = [f", line {frame.lineno}" for frame in frames if frame.filename == str(path)]
         raise InputError(f"{path}{''.join(lines[-1:])}: {type(error).__name__}: {error}") from error

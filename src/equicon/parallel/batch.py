@@ -14,7 +14,7 @@ from equicon.data.output.writing import to_json
 from equicon.data.settings import at_least, checked
 from equicon.errors import InputError
 from equicon.estimation.progress import progress_bar
-from equicon.parallel.checkpoints import Journal, locked
+from equicon.parallel.checkpoints import Checkpoints, locked
 from equicon.parallel.cluster import on_cluster
 from equicon.parallel.processes import on_processes
 from equicon.parallel.serialization import UNSAVED, Job, Record, pack
@@ -52,15 +52,15 @@ class Batch:
         label: str,
         job: Job,
         count: int,
-        question: Mapping[str, Any],
+        description: Mapping[str, Any],
         failed: Callable[[Record], bool],
     ) -> list[Record]:
-        """The records of tasks 0 to `count` − 1. `question` is all that they depend on."""
+        """The records of tasks 0 to `count` − 1. `description` is all that they depend on."""
         if self.out is None:
             return self._records(label, job, count, failed, None)
         with locked(self.out, self.overwrite):
-            journal = Journal(self.out, question, self.overwrite)
-            return self._records(label, job, count, failed, journal)
+            checkpoints = Checkpoints(self.out, description, self.overwrite)
+            return self._records(label, job, count, failed, checkpoints)
 
     def _records(
         self,
@@ -68,16 +68,16 @@ class Batch:
         job: Job,
         count: int,
         failed: Callable[[Record], bool],
-        journal: Journal | None,
+        checkpoints: Checkpoints | None,
     ) -> list[Record]:
-        saved = {task: journal.read(task) for task in range(count)} if journal else {}
+        saved = {task: checkpoints.read(task) for task in range(count)} if checkpoints else {}
         # A crash may be the machine's fault, such as a lack of memory, so it is tried anew.
         records = {task: r for task, r in saved.items() if r and not r.get("crashed")}
         if records:
             self._say(f"{label}: {len(records)} of {count} are already in {self.out}.")
         if tasks := [task for task in range(count) if task not in records]:
-            if journal:
-                journal.discard_summary()
+            if checkpoints:
+                checkpoints.discard_summary()
             finished = (
                 on_processes(pack(job), tasks, self.jobs)
                 if self.scheduler is None
@@ -87,8 +87,8 @@ class Batch:
             with closing(finished), progress_bar(label, len(records), count, self.progress) as show:
                 for task, record in finished:
                     unsaved = {UNSAVED: record.pop(UNSAVED)} if UNSAVED in record else {}
-                    if journal:
-                        journal.write(task, record)
+                    if checkpoints:
+                        checkpoints.write(task, record)
                     # Through JSON, so that a fresh record is just what a resumed study reads.
                     records[task] = json.loads(to_json(record, None)) | unsaved
                     failures += failed(records[task])

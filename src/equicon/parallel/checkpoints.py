@@ -19,7 +19,7 @@ from equicon.errors import InputError
 from equicon.parallel.serialization import Record
 from equicon.version import VERSION
 
-_QUESTION, _RECORDS, _LOCK = "study.json", "replications", ".equicon-lock"
+_DESCRIPTION, _RECORDS, _LOCK = "study.json", "replications", ".equicon-lock"
 # What a study writes once it is complete. It is out of date as soon as the study goes on.
 _SUMMARY = (
     *("summary.json", "params.csv", "methods.csv", "estimates.csv", "covariance.csv"),
@@ -29,7 +29,7 @@ _SUMMARY = (
 
 def is_study(folder: Path) -> bool:
     """Whether a study has been begun in a folder."""
-    return (folder / _QUESTION).is_file()
+    return (folder / _DESCRIPTION).is_file()
 
 
 @contextmanager
@@ -60,27 +60,27 @@ def locked(folder: str | PathLike[str], overwrite: bool) -> Iterator[None]:
         yield
 
 
-class Journal:
+class Checkpoints:
     """Opens a study's folder, unless it holds anything else.
 
     Args:
         folder: Where the study is saved.
-        question: All that the records depend on, as JSON.
+        description: All that the records depend on, as JSON.
         overwrite: Whether to discard the records that are there.
     """
 
     def __init__(
-        self, folder: str | PathLike[str], question: Mapping[str, Any], overwrite: bool
+        self, folder: str | PathLike[str], description: Mapping[str, Any], overwrite: bool
     ) -> None:
         self.folder = Path(folder)
-        question = json.loads(to_json({"equicon": VERSION, **question}))
-        self._stamp = sha256(json.dumps(question, sort_keys=True).encode()).hexdigest()[:16]
+        description = json.loads(to_json({"equicon": VERSION, **description}))
+        self._stamp = sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
         if is_study(self.folder) and not overwrite:
-            self._check_same(question)
+            self._check_same(description)
             return
         was_study = is_study(self.folder)
         with new_folder(folder, overwrite=overwrite, replaces=_SUMMARY) as scratch:
-            write_json(scratch / _QUESTION, question)
+            write_json(scratch / _DESCRIPTION, description)
         if was_study:
             shutil.rmtree(self.folder / _RECORDS, ignore_errors=True)
 
@@ -110,13 +110,13 @@ class Journal:
     def _path(self, task: int) -> Path:
         return self.folder / _RECORDS / f"{task:06}.json"
 
-    def _check_same(self, question: Mapping[str, Any]) -> None:
+    def _check_same(self, description: Mapping[str, Any]) -> None:
         remedy = "Name a new folder. To start again, delete this one or add --overwrite."
         try:
-            earlier = json.loads((self.folder / _QUESTION).read_text(encoding="utf-8"))
+            earlier = json.loads((self.folder / _DESCRIPTION).read_text(encoding="utf-8"))
         except (OSError, ValueError):
-            raise InputError(f"{self.folder / _QUESTION} cannot be read. {remedy}") from None
-        if changes := list(_differences(earlier, question, "")):
+            raise InputError(f"{self.folder / _DESCRIPTION} cannot be read. {remedy}") from None
+        if changes := list(_differences(earlier, description, "")):
             listed = "; ".join(changes[:4]) + "; and more" * (len(changes) > 4)
             raise InputError(f"{self.folder} holds another study: {listed}. {remedy}")
 

@@ -57,12 +57,12 @@ def multistart(
     """
     at_least(starts, 1, "The number of starts")
     began, problem = time.perf_counter(), build()
-    question = {"study": "starts", "spec": spec, "methods": methods}
+    description = {"study": "starts", "spec": spec, "methods": methods}
     records = batch.run(
         "Starts",
         _Job(build, methods, profile),
         starts,
-        question | {"solver": described(profile)},
+        description | {"solver": described(profile)},
         lambda record: not all(recorded(record, "outcomes", m)["converged"] for m in methods),
     )
     fits = []

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, get_type_hints
 import cloudpickle
 
 from equicon.errors import EquiconError, InputError
-from equicon.estimation.user_code import SOURCE_KEY, origin_keys, split_reference, user_class
+from equicon.estimation.user_code import SOURCE_KEY, source_keys, split_reference, user_class
 from equicon.solvers.threads import one_blas_thread
 from equicon.version import VERSION
 
@@ -46,10 +46,10 @@ class _Packer(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, cached_property):
             return cached_property, (value.func,), {"attrname": value.attrname}
-        if isinstance(value, type) and (origin := origin_keys(value)):
+        if isinstance(value, type) and (source := source_keys(value)):
             in_module = value.__module__ != "__main__" and "<locals>" not in value.__qualname__
-            if in_module and origin[SOURCE_KEY]:
-                own = (*(split_reference(origin["model"]) or ()), origin[SOURCE_KEY])
+            if in_module and source[SOURCE_KEY]:
+                own = (*(split_reference(source["model"]) or ()), source[SOURCE_KEY])
                 return partial(user_class, trust=True, folder=None), own
             self.by_value.append(value)
         return super().reducer_override(value)

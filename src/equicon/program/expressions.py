@@ -94,7 +94,14 @@ class Expression:
         return axes_of(self.indices)
 
     def sum(self, over: Over | None = None) -> Expression:
-        """The sum over some index sets and those nested in them; by default over all."""
+        """The sum over some index sets and those nested in them.
+
+        Args:
+            over: One index set or several. By default all.
+
+        Raises:
+            InputError: If the expression does not range over one of them.
+        """
         summed = self.reduced_by(over)
         if not summed:
             return self
@@ -134,14 +141,28 @@ class Expression:
         raise NotImplementedError
 
     def mean(self, over: Over | None = None) -> Expression:
-        """The plain average over some index sets and those nested in them."""
+        """The plain average over some index sets and those nested in them.
+
+        Args:
+            over: One index set or several. By default all.
+
+        Raises:
+            InputError: If the expression does not range over one of them.
+        """
         summed = self.reduced_by(over)
         return self.sum(summed) / full(1.0, summed).sum(summed)
 
     def at(self, index: Index, position: Index | int | Expression) -> Expression:
-        """This expression with `index` replaced: by an alias, one position, or data of positions.
+        """This expression with one index set replaced.
 
-        Positions count from zero within the group, and negative ones from its end.
+        Args:
+            index: The index set to replace.
+            position: An alias of it, one position, or data of positions. Positions count from zero
+                within the group, and negative ones from its end.
+
+        Raises:
+            InputError: If a position is no data or lies outside the set, or the expression ranges
+                over a set that is nested in `index`.
         """
         if nested := [other for other in self.indices if other.within is index]:
             raise InputError(

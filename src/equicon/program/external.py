@@ -41,9 +41,19 @@ def external(
     result: Over = (),
     batch: Over = (),
 ) -> Expression:
-    """The result of `function`, over the sets `batch` and `result`.
+    """A function that is written in NumPy, as an expression.
 
-    Each argument comes with the index sets, beyond the batch's, that its array has.
+    Args:
+        function: An object with the methods `value`, `jacobians` and `hessians`.
+        arguments: Each expression with the index sets, beyond the batch's, that its array has.
+        result: The index sets of the function's value.
+        batch: The index sets at each element of which the function is applied separately.
+
+    Returns:
+        Its value, over the sets `batch` and `result`.
+
+    Raises:
+        InputError: If an argument ranges over other sets than are declared.
     """
     shared, created = as_indices(batch), as_indices(result)
     inputs: list[Expression] = []

@@ -93,7 +93,14 @@ class Program:
         return known[name]
 
     def index(self, name: str) -> Index:
-        """The index set of that name, among those of the unknowns."""
+        """The index set of that name, among those of the unknowns.
+
+        Args:
+            name: Its name, as `explain` shows it.
+
+        Raises:
+            InputError: If there is none of that name.
+        """
         known = {index.name: index for unknown in self.unknowns[::-1] for index in unknown.indices}
         if name not in known:
             raise InputError(
@@ -119,13 +126,34 @@ class Program:
         return [block for block in informed if _mentions(self.objective, block.unknown)]
 
     def parameter(self, parameter: Parameter) -> Expression:
-        """Add one parameter."""
+        """Add one parameter.
+
+        Args:
+            parameter: Its name, start and bounds.
+
+        Returns:
+            Its value, to write equations with.
+
+        Raises:
+            InputError: If its name is taken.
+        """
         parameter = self.adjust(parameter)
         variable = Variable(parameter.name, (), parameter.start / parameter.unit)
         return self._declare(variable, [parameter]) * parameter.unit
 
     def parameters(self, parameters: Sequence[Parameter], *, over: Index) -> Expression:
-        """Add one parameter for each element of an index set."""
+        """Add one parameter for each element of an index set.
+
+        Args:
+            parameters: The parameters, in the order of the set.
+            over: The index set.
+
+        Returns:
+            Their values, over that set.
+
+        Raises:
+            InputError: If a name is taken.
+        """
         parameters = [self.adjust(parameter) for parameter in parameters]
         variable = Variable(over.name, (over,), [p.start / p.unit for p in parameters])
         return self._declare(variable, parameters) * data([p.unit for p in parameters], over)
@@ -141,9 +169,19 @@ class Program:
     ) -> Variable:
         """Add an equilibrium unknown. Exactly one block must determine it.
 
-        Put last in `over` the index sets along which its own block couples its elements.
-        `start`, `lower` and `upper` are numbers, or arrays with one axis for each of those sets.
-        IPOPT keeps every iterate within the bounds, and every method keeps its answer within them.
+        Args:
+            name: Its name in messages and results.
+            over: Its index sets. Put last those along which its own block couples its elements.
+            start: A number, or an array with one axis for each of those sets.
+            lower: The lower bound, given as `start` is. IPOPT keeps every iterate within the
+                bounds, and every method keeps its answer within them.
+            upper: The upper bound.
+
+        Returns:
+            The unknown, to write equations with.
+
+        Raises:
+            InputError: If its name is taken, its start is not finite, or its bounds leave no room.
         """
         check_unknown(indices := as_indices(over))
         unknown = Variable(name, indices, start)
@@ -194,6 +232,9 @@ class Program:
             latex: The equation as it is shown to a reader.
             source: Its number in the paper.
             meaning: One sentence on what it says.
+
+        Raises:
+            InputError: If the unknown has a block already, or the equation ranges over other sets.
         """
         check_block(self.unknowns, self.blocks, name, determines, equation, update)
         left, right = equation.left, equation.right
@@ -225,6 +266,19 @@ class Program:
         """Add an unknown and the block that sets it equal to `value`.
 
         Do this with any sum that enters other equations nonlinearly: it keeps the Hessian sparse.
+
+        Args:
+            name: The name of the unknown and of its block.
+            value: What the unknown equals.
+            latex: The equation as it is shown to a reader.
+            source: Its number in the paper.
+            meaning: One sentence on what it says.
+
+        Returns:
+            The unknown, to use in place of `value`.
+
+        Raises:
+            InputError: If its name is taken.
         """
         if isinstance(value, Auxiliary) and not any(value is known for known in self.unknowns):
             unknown, value = self._add_unknown(value, name), value.value
@@ -247,6 +301,15 @@ class Program:
 
         The sides may hold parameters and unknowns, over any index sets. Their difference becomes
         an unknown with bounds, so the equilibrium keeps one equation for each unknown.
+
+        Args:
+            name: Its name in messages and results.
+            condition: The comparison.
+            latex: The condition as it is shown to a reader.
+            meaning: One sentence on what it says.
+
+        Raises:
+            InputError: If `condition` is no such comparison.
         """
         if not isinstance(condition, Equation | Inequality):
             raise InputError(f"Restriction '{name}': compare two expressions with >=, <= or ==.")
@@ -261,6 +324,16 @@ class Program:
         """Add to the objective a moment from outside the data: `value` is zero but for an error.
 
         A sum of squares gains value² / variance, and a negative log-likelihood half of that.
+
+        Args:
+            name: Its name in messages and results.
+            value: The moment, a single number.
+            variance: The variance of its error.
+            latex: The equation as it is shown to a reader.
+
+        Raises:
+            InputError: If there is no likelihood or sum of squares yet, the value is not one
+                number, or the variance is not positive.
         """
         if self.objective is None or not (self.residuals or self.likelihood):
             raise InputError(f"Moment '{name}': first set a likelihood or a sum of squares.")
@@ -273,7 +346,15 @@ class Program:
         self.residuals += (error,) if self.residuals else ()
 
     def minimize(self, objective: Expression, *, latex: str = "") -> None:
-        """Set the objective, a single number."""
+        """Set the objective.
+
+        Args:
+            objective: A single number.
+            latex: The objective as it is shown to a reader.
+
+        Raises:
+            InputError: If it still ranges over an index set.
+        """
         if objective.indices:
             raise InputError(f"The objective ranges over {describe(objective.indices)}: sum it.")
         self._adopt("The objective", objective)
@@ -282,7 +363,12 @@ class Program:
         self.objective_line = users_line()
 
     def minimize_squares(self, *residuals: Expression, latex: str = "") -> None:
-        """Set the objective to a sum of squares, which lets NFXP take Gauss-Newton steps."""
+        """Set the objective to a sum of squares, which lets NFXP take Gauss-Newton steps.
+
+        Args:
+            residuals: The expressions whose elements are all squared and summed.
+            latex: The objective as it is shown to a reader.
+        """
         squares = [(residual**2).sum() for residual in residuals]
         self.minimize(sum(squares[1:], squares[0]), latex=latex)
         self.residuals = residuals
@@ -292,7 +378,13 @@ class Program:
     ) -> None:
         """Set the objective to the negative log-likelihood.
 
-        Each element of `log_probability` is one independent observation, or `counts` equal ones.
+        Args:
+            log_probability: Each element is that of one independent observation.
+            counts: How many equal observations each element stands for.
+            latex: The objective as it is shown to a reader.
+
+        Raises:
+            InputError: If the counts are no data, are negative, or range over further sets.
         """
         weight = as_expression(counts)
         if weight.indices - log_probability.indices:
@@ -309,9 +401,17 @@ class Program:
     def match_moments(
         self, *contributions: Expression, over: Index, steps: int = 2, latex: str = "N g'Wg"
     ) -> None:
-        """Set the objective to GMM's, for expressions with mean zero over independent observations.
+        """Set the objective to that of GMM.
 
-        Each element of a contribution's other index sets is a moment of its own.
+        Args:
+            contributions: Expressions with mean zero. Each element of their other index sets is a
+                moment of its own.
+            over: The independent observations.
+            steps: The number of GMM steps.
+            latex: The objective as it is shown to a reader.
+
+        Raises:
+            InputError: If a contribution does not have one value for each observation.
         """
         conditions = MomentConditions(contributions, over, steps)
         moments = self.define(

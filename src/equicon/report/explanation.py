@@ -169,7 +169,15 @@ class Explanation:
         return page("explain.html", model=self.model_name, programs=programs)
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `explain.html`, and the Jacobian's picture as `jacobian.pdf`."""
+        """Write `explain.html`, and the Jacobian's picture as `jacobian.pdf`.
+
+        Args:
+            folder: Where to write.
+            overwrite: Whether Equicon's earlier files there may be replaced.
+
+        Raises:
+            InputError: If that would write over a file.
+        """
         from equicon.report.drawing import rendered
 
         with new_folder(folder, overwrite=overwrite) as scratch:

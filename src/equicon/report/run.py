@@ -105,7 +105,15 @@ class Report:
         )
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write `report.html`, `figures/` as SVG, and `tables/` as CSV, Markdown and LaTeX."""
+        """Write `report.html`, `figures/` as SVG, and `tables/` as CSV, Markdown and LaTeX.
+
+        Args:
+            folder: Where to write.
+            overwrite: Whether Equicon's earlier files there may be replaced.
+
+        Raises:
+            InputError: If that would write over a file.
+        """
         with new_folder(folder, overwrite=overwrite, replaces=REPORT_FILES) as scratch:
             (scratch / "report.html").write_text(self.to_html(), encoding="utf-8")
             for name in ("figures", "tables"):

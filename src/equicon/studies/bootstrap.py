@@ -111,6 +111,14 @@ def bootstrap(
         seed: The seed of the samples.
 
     The other arguments are those of `montecarlo`.
+
+    Returns:
+        The study, with standard errors and intervals in `params`. A sample that fails is counted
+        and left out.
+
+    Raises:
+        InputError: If the fit did not converge, an argument cannot be used, or `out` holds another
+            study.
     """
     batch = Batch(jobs, scheduler, out, overwrite, progress)
     fit = fit.best if isinstance(fit, Comparison) else fit
@@ -126,7 +134,7 @@ def bootstrap(
     arguments, profile = ModelArguments.of(fit.model.on_same_data()), load_profile(solver)
     job = _Job(fit, profile, seed, analysis, options, None if own is None else own.table.index)
     _check_resampling(job)
-    question = {
+    description = {
         "study": "bootstrap",
         "spec": arguments.describe(),
         "solver": described(profile),
@@ -137,7 +145,9 @@ def bootstrap(
         "seed": seed,
     }
     job = replace(job, fit=replace(fit, source=arguments))
-    records = batch.run("Bootstrap", job, replications, question, lambda r: not r.get("converged"))
+    records = batch.run(
+        "Bootstrap", job, replications, description, lambda r: not r.get("converged")
+    )
     outcomes = [recorded(record) for record in records]
     study = summarise(
         fit, seed, fit.model._resampling_scheme(), outcomes, None if own is None else cells(own)

@@ -100,6 +100,13 @@ def montecarlo(
         out: A folder. Each replication is saved there at once, and the same call resumes.
         overwrite: Whether to start again in that folder.
         progress: Whether to show progress on standard error. By default a terminal does.
+
+    Returns:
+        The study, with bias, spread and coverage in `params`. A replication that fails is counted,
+        and is no error.
+
+    Raises:
+        InputError: If an argument cannot be used, or `out` holds another study.
     """
     batch = Batch(jobs, scheduler, out, overwrite, progress)
     if not isinstance(model, Model):
@@ -119,7 +126,7 @@ def montecarlo(
         raise InputError(f"Name at least one method: {', '.join(METHODS)}.")
     arguments, profile = ModelArguments.of(model), load_profile(solver)
     job = _Job(_settings(arguments, profile, sweep or {}), methods, starts, seed, search)
-    question = {
+    description = {
         "study": "montecarlo",
         "spec": arguments.describe(),
         "solver": described(profile),
@@ -132,7 +139,7 @@ def montecarlo(
         "Monte Carlo",
         job,
         replications * len(job.settings),
-        question,
+        description,
         lambda record: not all(minima(job.outcomes(record, method)) for method in methods),
     )
     found = []

@@ -44,7 +44,15 @@ class Study(ABC):
         """The sentences and tables to show."""
 
     def save(self, folder: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write the summary as JSON, each table as CSV and each plot as PNG."""
+        """Write the summary as JSON, each table as CSV and each plot as PNG.
+
+        Args:
+            folder: Where to write.
+            overwrite: Whether Equicon's earlier files there may be replaced.
+
+        Raises:
+            InputError: If that would write over a file.
+        """
         tables = {k: v for k, v in vars(self).items() if isinstance(v, pd.DataFrame)}
         with new_folder(folder, overwrite=overwrite) as scratch:
             write_json(scratch / "summary.json", self.to_dict())

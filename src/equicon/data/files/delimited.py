@@ -19,7 +19,7 @@ from equicon.data.files.encodings import decoded
 from equicon.data.files.grids import (
     SAMPLE,
     Contents,
-    Request,
+    ReadOptions,
     Row,
     contents_of,
     find_header,
@@ -36,10 +36,10 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 _MEASURED = re.compile(r"-?[0-9]+\.[0-9]{5,}([eE][-+]?[0-9]+)?")
 
 
-def read_delimited(raw: bytes, name: str, request: Request) -> Contents:
+def read_delimited(raw: bytes, name: str, options: ReadOptions) -> Contents:
     """The table in a text file, with all but the plainest numbers as text."""
-    raw, doubt = _as_utf8(raw, name, request.encoding)
-    contents = _read_utf8(raw, name, request.is_id)
+    raw, doubt = _as_utf8(raw, name, options.encoding)
+    contents = _read_utf8(raw, name, options.is_id)
     return replace(contents, notes=[f"{name}: {doubt}", *contents.notes]) if doubt else contents
 
 

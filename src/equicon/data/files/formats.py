@@ -12,7 +12,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from equicon.data.files.grids import Contents, Request
+from equicon.data.files.grids import Contents, ReadOptions
 from equicon.data.memory import memory_limit, require_memory
 from equicon.errors import InputError, suggest
 
@@ -22,7 +22,7 @@ _STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01")
 _GROWTH = 6
 
 
-def read_file(path: Path, key: str, request: Request) -> tuple[Contents, str]:
+def read_file(path: Path, key: str, options: ReadOptions) -> tuple[Contents, str]:
     """The table in a file, and what messages call it. `book.xlsx#Sales` names a sheet."""
     sheet = None
     with _reading(str(path), "a file"):
@@ -60,11 +60,11 @@ def read_file(path: Path, key: str, request: Request) -> tuple[Contents, str]:
         from equicon.data.files.stata import read_stata
 
         with _reading(name, "Stata data"):
-            return read_stata(raw, name, request), name
+            return read_stata(raw, name, options), name
     from equicon.data.files.delimited import read_delimited
 
     with _reading(name, "a table"):
-        return read_delimited(raw, name, request), name
+        return read_delimited(raw, name, options), name
 
 
 @contextmanager

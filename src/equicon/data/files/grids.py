@@ -30,7 +30,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """What a reader must know beforehand: which columns hold ids, and the user's encoding."""
 
     #: The folded names that `[columns]` gives for ids, and the one among them for periods.

@@ -13,7 +13,7 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from equicon.data.files.encodings import decoded
-from equicon.data.files.grids import Contents, Request
+from equicon.data.files.grids import Contents, ReadOptions
 from equicon.data.values.identifiers import label_of
 from equicon.data.values.periods import PeriodError, timeline
 
@@ -26,7 +26,7 @@ _MONTHS = {"m": 1, "q": 3, "h": 6}
 _UNICODE = 118
 
 
-def read_stata(raw: bytes, name: str, request: Request) -> Contents:
+def read_stata(raw: bytes, name: str, options: ReadOptions) -> Contents:
     """Labelled numbers are numbers, as in Stata, except for ids.
 
     `encode` numbers each file's ids on its own, and periods by the alphabet.
@@ -43,15 +43,15 @@ def read_stata(raw: bytes, name: str, request: Request) -> Contents:
             continue
         if dated := _DATES.match(style):
             frame[column] = _each(numbers, lambda n: _date(n, dated[1] or dated[2]))
-        elif names and request.is_id(column):
+        elif names and options.is_id(column):
             used = {n: names.get(n, label_of(n)) for n in sorted(numbers.dropna().unique())}
-            if request.is_period(column) and not _are_periods(used):
+            if options.is_period(column) and not _are_periods(used):
                 notes += _doubt_of_order(used, f"{name}: '{column}'")
             # Where two ids share a label, only their numbers tell them apart.
             elif len(set(map(str, used.values()))) == len(used):
                 frame[column] = _each(numbers, used.get)
     if reader._format_version < _UNICODE:
-        frame, doubt = _recoded(frame, request.encoding)
+        frame, doubt = _recoded(frame, options.encoding)
         notes += [f"{name}: {doubt}"] * bool(doubt)
     return Contents(frame, notes=notes)
 

@@ -13,16 +13,16 @@ from pathlib import Path
 
 from equicon.errors import InputError
 
-LEDGER = ".equicon-files.json"
+MANIFEST = ".equicon-files.json"
 
 
-class Ledger:
+class Manifest:
     """The digest of each file of a folder as it was written, by its path within the folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         try:
-            self._digests = dict(json.loads((folder / LEDGER).read_bytes()))
+            self._digests = dict(json.loads((folder / MANIFEST).read_bytes()))
         except (OSError, ValueError, TypeError):
             self._digests = {}
 
@@ -41,12 +41,12 @@ class Ledger:
                 )
 
     def write(self, scratch: Path, gone: Iterable[str]) -> None:
-        """Put among new files the folder's ledger as it will be, once they have moved there."""
+        """Put among new files the folder's manifest as it will be, once they have moved there."""
         digests = dict(self._digests)
         for name in gone:
             digests.pop(name, None)
         digests |= {name: _digest(scratch / name) for name in files_in(scratch)}
-        (scratch / LEDGER).write_text(json.dumps(digests, indent=0) + "\n", encoding="utf-8")
+        (scratch / MANIFEST).write_text(json.dumps(digests, indent=0) + "\n", encoding="utf-8")
 
     def _is_ours(self, name: str) -> bool:
         path = self._folder / name

@@ -15,7 +15,7 @@ from uuid import uuid4
 
 import numpy as np
 
-from equicon.data.output.manifest import Ledger, files_in
+from equicon.data.output.manifest import Manifest, files_in
 from equicon.errors import InputError
 
 _SCRATCH = ".equicon-"
@@ -62,7 +62,7 @@ def check_folder(
     with _writing(path):
         _check_writable(path)
         _check_empty(path, overwrite)
-        Ledger(path).check(name for name in replaces if "*" not in name)
+        Manifest(path).check(name for name in replaces if "*" not in name)
     return path
 
 
@@ -93,11 +93,11 @@ def new_folder(
         yield written
         # Another process may have written there in the meantime.
         _check_empty(path, overwrite)
-        ledger = Ledger(path)
+        manifest = Manifest(path)
         for name in (names := files_in(written)):
             check_file(path / name, overwrite=True)
-        ledger.check(names)
-        ledger.write(written, stale := ledger.matching(replaces))
+        manifest.check(names)
+        manifest.write(written, stale := manifest.matching(replaces))
         if path.exists():
             _merge(written, path, stale, scratch)
         else:

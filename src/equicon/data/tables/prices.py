@@ -27,7 +27,7 @@ def price_column(table: Table) -> str | None:
     return "prices" if "prices" in used else used[0] if len(used) == 1 else None
 
 
-def guises(table: Table) -> Iterator[str]:
+def price_warnings(table: Table) -> Iterator[str]:
     """Warnings of the columns of utility that hide the price, and of a price column in logs."""
     if (price := price_column(table)) is None:
         return

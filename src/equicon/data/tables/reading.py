@@ -9,7 +9,7 @@ from pathlib import Path
 
 from equicon.data.files.encodings import check_encoding
 from equicon.data.files.formats import read_file
-from equicon.data.files.grids import Request
+from equicon.data.files.grids import ReadOptions
 from equicon.data.tables.frames import Source, as_frame
 from equicon.data.tables.table import Table
 from equicon.data.tables.tidying import Notation
@@ -24,12 +24,12 @@ def read_tables(
 ) -> dict[str, Table]:
     """Tables by key. `columns` maps our names to the user's, in whichever table has them."""
     columns = {folded(ours) if is_standard(ours) else ours: columns[ours] for ours in columns}
-    ids = [folded(theirs) for ours, theirs in columns.items() if Request().is_id(ours)]
+    ids = [folded(theirs) for ours, theirs in columns.items() if ReadOptions().is_id(ours)]
     encoding = notation.encoding if notation else None
     if encoding is not None:
         check_encoding(encoding)
-    request = Request(ids, folded(columns.get("period_ids", "period_ids")), encoding)
-    tables = {key: _read(source, key, notation, request) for key, source in sources.items()}
+    options = ReadOptions(ids, folded(columns.get("period_ids", "period_ids")), encoding)
+    tables = {key: _read(source, key, notation, options) for key, source in sources.items()}
     for ours, theirs in columns.items():
         if not any(table.header(theirs) for table in tables.values()):
             known = [name for table in tables.values() for name in table.frame.columns]
@@ -49,12 +49,14 @@ def read_tables(
     return tables
 
 
-def _read(source: Source | Table, key: str, notation: Notation | None, request: Request) -> Table:
+def _read(
+    source: Source | Table, key: str, notation: Notation | None, options: ReadOptions
+) -> Table:
     if isinstance(source, Table):
         table = copy(source)
         table.uses, table.sought = {}, set()
         return table
     if not isinstance(source, str | PathLike):
-        return Table(as_frame(source, f"'{key}'"), key, notation, request.ids)
-    contents, name = read_file(Path(source), key, request)
-    return Table(contents, name, notation, request.ids)
+        return Table(as_frame(source, f"'{key}'"), key, notation, options.ids)
+    contents, name = read_file(Path(source), key, options)
+    return Table(contents, name, notation, options.ids)

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import groupby
 
-from equicon.data.tables.prices import guises
+from equicon.data.tables.prices import price_warnings
 from equicon.data.tables.table import Table
 from equicon.data.values.reserved import LABELS, MEANINGS, PYBLP, PYBLP_KEYS, family, nearly
 
@@ -27,7 +27,7 @@ def usage(tables: Mapping[str, Table], keys: Collection[str]) -> Usage:
     """The columns that were read so far, given a model's tables and the names of its keys."""
     warnings = misnamed(tables)
     for table in tables.values():
-        warnings += [*_unused_of_pyblp(table, _left(table), keys), *guises(table)]
+        warnings += [*_unused_of_pyblp(table, _left(table), keys), *price_warnings(table)]
     return Usage({key: _purposes(table) for key, table in tables.items()}, warnings)
 
 

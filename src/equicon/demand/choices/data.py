@@ -139,10 +139,10 @@ class ChoiceData(TasteData):
         return terms.select(self.involves_price(terms))
 
     @cached_property
-    def restricted(self) -> list[bool]:
+    def is_searched(self) -> list[bool]:
         """Markups depend on the price coefficients, so with a supply side those are searched."""
         priced = self.involves_price(self.linear_terms)
-        pairs = zip(super().restricted, priced, strict=True)
+        pairs = zip(super().is_searched, priced, strict=True)
         return [fixed or (price and self.firms is not None) for fixed, price in pairs]
 
     def _linear_default(self, name: str, values: Array) -> Parameter:

@@ -73,6 +73,13 @@ def from_pyomo(model: Any, parameters: Any, *, likelihood: bool = False, **keys:
         likelihood: The objective is a log-likelihood (or, if minimised, its negative), so the
             inverse of its Hessian gives standard errors.
         keys: `start`, `fixed` and `bounds`, by parameter name, in place of the model's own.
+
+    Returns:
+        The model. A converged estimate loads its values into the Pyomo model.
+
+    Raises:
+        InputError: If a variable is discrete, a parameter is no variable, there is not exactly one
+            objective, or no equality is left to determine some variable.
     """
     import pyomo.environ as pyo
     from pyomo.common.errors import PyomoException

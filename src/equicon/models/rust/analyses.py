@@ -62,7 +62,9 @@ def demand(
         raise InputError(f"'low' is {low} and 'high' is {high}, but 'low' must be the smaller.")
     costs = np.linspace(low, high, at_least(points, 2, "'points'"))
     outputs, equilibrium, rows = system.program.outputs, Equilibrium(system), []
-    chances = dict(zip(fleet.moves.possible, system.evaluate(outputs["chance"], x), strict=True))
+    chances = dict(
+        zip(fleet.transitions.possible, system.evaluate(outputs["chance"], x), strict=True)
+    )
     if not any(chances):
         raise InputError("No bus ever leaves its bin, so there is no long run. Use more 'states'.")
     at = [parameter.name for parameter in system.parameters].index("replacement_cost")

@@ -16,14 +16,14 @@ from equicon.program import Index, Parameter, Program, data, exp, log, logaddexp
 def equations(fleet: Data, program: Program) -> None:
     """The Bellman equation, and the likelihood of the decisions and of the mileage."""
     state, decision = Index("state", fleet.spec.states), Index("decision", ["keep", "replace"])
-    increment, beta = Index("increment", fleet.moves.possible), fleet.spec.discount
+    increment, beta = Index("increment", fleet.transitions.possible), fleet.spec.discount
     replaced = data([0, 1], decision)
 
     replacement_cost = program.parameter(Parameter("replacement_cost", 4.0, scale=8.0))
     cost = sum(
         program.parameter(theta) * data(term, state) for theta, term in cost_terms(fleet.spec)
     )
-    chance = fleet.moves.chances(program, increment)
+    chance = fleet.transitions.chances(program, increment)
 
     value = program.unknown("expected_value", over=state)
     keep = beta * (value - value.at(state, 0)) - cost

@@ -20,26 +20,26 @@ def estimate(fleet: Data, run: Run) -> Estimate:
     """Maximise the likelihood. The paper's method is Rust's polyalgorithm."""
     algorithm = solve_polyalgorithm if run.method == "paper" else None
     # The frequencies may well be the answer, so it is no bad sign if they do not move.
-    run.start |= dict.fromkeys(fleet.moves.names, np.nan)
+    run.start |= dict.fromkeys(fleet.transitions.names, np.nan)
     found = _infer(fleet, run.solve(run.system(fleet), algorithm=algorithm), run.write)
     return replace(found, details={"observations": int(fleet.counts.sum())})
 
 
 def _infer(fleet: Data, solution: Solution, write: Writer) -> Estimate:
     """The estimates, with a value for each reported chance whether or not it was searched over."""
-    system, moves, estimate = solution.system, fleet.moves, Estimate.of(solution)
-    chances = np.zeros(len(moves.start))
-    chances[moves.possible] = system.evaluate(system.program.outputs["chance"], solution.x)
-    found = dict(zip(moves.names, chances.tolist(), strict=False)) | dict(estimate.params)
+    system, transitions, estimate = solution.system, fleet.transitions, Estimate.of(solution)
+    chances = np.zeros(len(transitions.start))
+    chances[transitions.possible] = system.evaluate(system.program.outputs["chance"], solution.x)
+    found = dict(zip(transitions.names, chances.tolist(), strict=False)) | dict(estimate.params)
     estimate = replace(estimate, params={n: found[n] for n in fleet.parameter_names} | found)
     if not solution.converged:
         return estimate
     full = fleet.spec.likelihood == "full"
     covariance = bhhh_covariance(solution) if full else _two_step_covariance(fleet, solution, write)
-    others = covariance.index.isin(moves.names)
-    if moves.implied < len(moves.names) and others.any():
+    others = covariance.index.isin(transitions.names)
+    if transitions.implied < len(transitions.names) and others.any():
         weights = pd.DataFrame(np.eye(len(others)), covariance.index)
-        weights.loc[moves.names[moves.implied]] = -others.astype(float)
+        weights.loc[transitions.names[transitions.implied]] = -others.astype(float)
         spread = weights.to_numpy() @ covariance.to_numpy() @ weights.to_numpy().T
         covariance = pd.DataFrame(spread, weights.index, weights.index)
     hazard, buses = system.evaluate(system.program.outputs["replacement"], solution.x), fleet.buses
@@ -59,11 +59,11 @@ def _two_step_covariance(fleet: Data, solution: Solution, write: Writer) -> pd.D
     point = system.point(system.start(solution.system.unpack(solution.x)))
     reduced = ReducedGradient(Equilibrium(system).linearize(point), point)
     names = np.array(system.names, object)
-    first = np.isin(names, fleet.moves.names)
+    first = np.isin(names, fleet.transitions.names)
     second = np.isin(names, np.array(solution.system.names, object)[~solution.reduced.at_bound])
     slopes = system.scores(point.x, reduced.tangents / system.units[:, None])
     chances = np.array([float(system.unpack(point.x)[name]) for name in names[first]])
-    left = chances.sum() + fleet.moves.start[fleet.moves.implied]
+    left = chances.sum() + fleet.transitions.start[fleet.transitions.implied]
     sampled = fleet.counts.sum() * left
     frequencies = (np.diag(chances) * left - np.outer(chances, chances)) / sampled
     choice = system.differentiate(

@@ -62,7 +62,9 @@ def resample(fleet: Data, fit: Result, random: np.random.Generator) -> Data:
     drawn = [histories[bus] for bus in random.integers(len(histories), size=len(histories))]
     frame = table.frame.iloc[np.concatenate(drawn)].reset_index(drop=True)
     units = np.repeat(np.arange(len(drawn)) + 1, [len(rows) for rows in drawn])
-    return fleet.replace(panel=frame.assign(unit_ids=units), increments=len(fleet.moves.start))
+    return fleet.replace(
+        panel=frame.assign(unit_ids=units), increments=len(fleet.transitions.start)
+    )
 
 
 def _true_values(spec: Spec, given: Mapping[str, float]) -> tuple[dict[str, float], Array]:

@@ -49,15 +49,15 @@ class Market:
     ) -> None:
         self._data, self._industry = data, industry
         self._costs = {name: params[name] for name in cost_names(data.spec.seasons)}
-        record, time = data.record, data.panel.markets.codes
-        new, (level, slope) = record.age >= 0, industry.utility
+        entrants, time = data.entrants, data.panel.markets.codes
+        new, (level, slope) = entrants.age >= 0, industry.utility
         self._others = np.exp(
             inclusive_values(data, params, utility, ~new) - industry.inclusive_value
         )
-        planned = level[record.owner, time] + slope[time] * data.chosen_quality
+        planned = level[entrants.owner, time] + slope[time] * data.chosen_quality
         periods = np.arange(len(slope))
-        at_risk = np.array([(record.period + 1 + age < len(periods)).sum() for age in periods])
-        survival = np.bincount(record.age[new], minlength=len(periods)) / np.maximum(at_risk, 1)
+        at_risk = np.array([(entrants.period + 1 + age < len(periods)).sum() for age in periods])
+        survival = np.bincount(entrants.age[new], minlength=len(periods)) / np.maximum(at_risk, 1)
         age = periods[:, None] - periods[1:]
         #: By period and period of introduction: the chance of being on sale, times E exp(shocks).
         self._presence = (age >= 0) * survival[age] * np.exp(utility - planned)[new].mean()
@@ -84,7 +84,7 @@ class Market:
                 "quality there. Try a smaller change."
             )
         table = pd.DataFrame(self.outcome(path, conditions)[1]).iloc[1:]
-        return table.set_axis(pd.Index(self._data.record.periods, name="period_ids"))
+        return table.set_axis(pd.Index(self._data.entrants.periods, name="period_ids"))
 
     def outcome(self, path: Array, conditions: Conditions) -> tuple[Array, dict[str, Array]]:
         """The inclusive values that follow if a path of them is expected, and a summary."""
@@ -92,7 +92,7 @@ class Market:
         industry = replace(observed.believing(path), size=conditions.market_size * observed.size)
         quality, chance = expected_entry(industry, self._costs, conditions.costs)
         copies = 1 + conditions.firms * (np.arange(len(quality)) == conditions.like)
-        count = (copies[:, None] * self._data.record.attempts)[..., None] * chance
+        count = (copies[:, None] * self._data.entrants.attempts)[..., None] * chance
         level, slope = industry.utility
         # These run by firm, period, and the product's period of introduction and node of ξ_1.
         x = quality.reshape(len(quality), 1, -1)

@@ -37,20 +37,20 @@ _EQUILIBRIUM = (
 def introductions(fit: Result[Data]) -> Analysis:
     """Observed and predicted new products: number, quality, inclusive value (Figures 7 and 8)."""
     data, industry, costs = _supply(fit)
-    record, (level, slope) = data.record, (part[..., 1:] for part in industry.utility)
+    entrants, (level, slope) = data.entrants, (part[..., 1:] for part in industry.utility)
     quality, chance = expected_entry(industry, costs)
-    count = record.attempts[..., None] * chance
-    seen = np.exp(level[record.firm, record.period] + slope[record.period] * record.quality)
+    count = entrants.attempts[..., None] * chance
+    seen = np.exp(level[entrants.firm, entrants.period] + slope[entrants.period] * entrants.quality)
     parts = {
         "observed": [
-            np.bincount(record.period, f, len(slope)) for f in (None, record.quality, seen)
+            np.bincount(entrants.period, f, len(slope)) for f in (None, entrants.quality, seen)
         ],
         "predicted": [
             (count * f).sum(axis=(0, 2))
             for f in (1.0, quality, np.exp(level[..., None] + slope[:, None] * quality))
         ],
     }
-    table = pd.DataFrame(index=pd.Index(record.periods, name="period_ids"))
+    table = pd.DataFrame(index=pd.Index(entrants.periods, name="period_ids"))
     for name, (number, total, attraction) in parts.items():
         some = np.where(number > 0, 1.0, np.nan)
         table[name], table[f"{name}_quality"] = number, total / (some * number)
@@ -75,7 +75,7 @@ def values(fit: Result[Data], period: int | str | None = None) -> Analysis:
     columns = {"value": np.exp(exact[firm, at]), "approximation": np.exp(fitted[firm, at])}
     table = pd.DataFrame(columns, pd.Index(industry.grid, name=data.spec.quality))
     notes = (
-        f"Discounted profits of firm {data.record.firms[firm]}, whose brand is the median one, "
+        f"Discounted profits of firm {data.entrants.firms[firm]}, whose brand is the median one, "
         f"from a product introduced in period {periods[at]}.",
         f"Over all firms and periods, (33) misses log V by at most "
         f"{np.abs(exact - fitted)[:, 1:].max():.2g}.",
@@ -99,11 +99,11 @@ def life_cycle(
         firm: Its firm, by default the one with the median brand.
     """
     data, industry, _ = _supply(fit)
-    record, periods = data.record, data.panel.markets.labels
+    entrants, periods = data.entrants, data.panel.markets.labels
     begin = _position(period, periods, "period", 1)
-    maker = _position(firm, record.firms, "firm", _middle_firm(industry))
+    maker = _position(firm, entrants.firms, "firm", _middle_firm(industry))
     if quality is None:
-        quality = float(Moments(industry, record).centre[max(begin - 1, 0)])
+        quality = float(Moments(industry, entrants).centre[max(begin - 1, 0)])
     columns = {
         "price": industry.prices(np.array(quality), industry.costs)[maker],
         "share": industry.sales(quality)[maker] / industry.size,
@@ -112,8 +112,8 @@ def life_cycle(
     table = table.iloc[begin : begin + data.spec.horizon + 1]
     table = table.join((table / table.iloc[0]).add_prefix("relative_"))
     note = (
-        f"A product of firm {record.firms[maker]} with {data.spec.quality} = {quality:.4g} and no "
-        "shocks, at the estimated costs and inclusive values. Its share is of all households."
+        f"A product of firm {entrants.firms[maker]} with {data.spec.quality} = {quality:.4g} and "
+        "no shocks, at the estimated costs and inclusive values. Its share is of all households."
     )
     plot = Plot(("relative_price", "relative_share"), y_label="Relative to the first period")
     return Analysis("The life cycle of a product", table, (note,), plot)
@@ -139,7 +139,7 @@ def counterfactual(
         if not 0 < factor < np.inf:
             raise InputError(f"'{name}' is {factor}, but must be a positive factor, such as 2.")
     data, industry, market = _market(fit)
-    copied = _position(like, data.record.firms, "like", _middle_firm(industry))
+    copied = _position(like, data.entrants.firms, "like", _middle_firm(industry))
     conditions = Conditions(at_least(firms, 0, "'firms'"), copied, costs, market_size)
     table = market.equilibrium(conditions).join(
         market.equilibrium(Conditions()).add_prefix("baseline_")
@@ -147,7 +147,7 @@ def counterfactual(
     table["observed_inclusive_value"] = industry.inclusive_value[1:]
     note = (
         f"Introduction costs are multiplied by {costs:g} and the market by {market_size:g}, and "
-        f"{firms} firms like firm {data.record.firms[copied]} are added."
+        f"{firms} firms like firm {data.entrants.firms[copied]} are added."
     )
     plot = Plot(("introductions", "baseline_introductions"), y_label="New products")
     return Analysis("A counterfactual equilibrium", table, (note, _EQUILIBRIUM), plot)
@@ -176,8 +176,8 @@ def experiments(fit: Result[Data], firms: int = 30) -> Analysis:
         {name: market.equilibrium(case) for name, case in cases.items()}, names=["case"]
     )
     note = (
-        f"The {firms} added firms are like firm {data.record.firms[best]}, which has the best "
-        f"brand, or like firm {data.record.firms[worst]}, which has the worst."
+        f"The {firms} added firms are like firm {data.entrants.firms[best]}, which has the best "
+        f"brand, or like firm {data.entrants.firms[worst]}, which has the worst."
     )
     plot = Plot(("introductions",), y_label="New products", log_y=True)
     return Analysis("Counterfactual equilibria", table, (note, _EQUILIBRIUM), plot)
@@ -186,12 +186,12 @@ def experiments(fit: Result[Data], firms: int = 30) -> Analysis:
 def share_test(fit: Result[Data]) -> Analysis:
     """Whether a firm's share of sales bears on its introductions, as it should not (40)."""
     data, industry, costs = _supply(fit)
-    moments, record = Moments(industry, data.record, with_shares=True), data.record
-    level, slope = (part[record.firm, record.period + 1] for part in industry.value_line)
-    size = float(np.exp(np.median(level + slope * record.quality)))
+    moments, entrants = Moments(industry, data.entrants, with_shares=True), data.entrants
+    level, slope = (part[entrants.firm, entrants.period + 1] for part in industry.value_line)
+    size = float(np.exp(np.median(level + slope * entrants.quality)))
     parameters = [replace(p, start=costs[p.name]) for p in cost_parameters(data, moments)]
     for power, name in enumerate(SHARE_EFFECTS, 1):
-        parameters.append(Parameter(name, 0.0, scale=size / record.shares.max() ** power / 4))
+        parameters.append(Parameter(name, 0.0, scale=size / entrants.shares.max() ** power / 4))
     system = System(introduction_program(moments, parameters))
     equilibrium = Equilibrium(system)
     point = equilibrium.solve(system.start())

@@ -17,7 +17,7 @@ from equicon.demand.tastes import Taste
 from equicon.errors import InputError, suggest
 from equicon.estimation.parameters import ParameterSettings, by_name
 from equicon.models.carranza.data.costs import Pricing
-from equicon.models.carranza.data.record import Record, read_record
+from equicon.models.carranza.data.entrants import Entrants, read_entrants
 from equicon.models.carranza.spec import Spec, cost_names, line_names
 from equicon.program import Array, Parameter
 
@@ -141,9 +141,10 @@ class Data(TasteData):
         return self.cost_terms.matrix[:, self.cost_terms.names.index(str(self.spec.quality))]
 
     @cached_property
-    def record(self) -> Record:
+    def entrants(self) -> Entrants:
         """The introductions that the supply side explains."""
-        return read_record(self.spec, self.panel, self.price_term.matrix[:, 0], self.chosen_quality)
+        prices = self.price_term.matrix[:, 0]
+        return read_entrants(self.spec, self.panel, prices, self.chosen_quality)
 
     @cached_property
     def supply_names(self) -> list[str]:
@@ -267,7 +268,7 @@ class Data(TasteData):
                 f"{self.spec.seasons} seasons of the introduction costs: that takes at least "
                 f"{needed}. Add periods, or lower 'seasons'."
             )
-        if np.ptp(self.record.quality) == 0:
+        if np.ptp(self.entrants.quality) == 0:
             raise InputError(
                 f"All new products have the same '{quality}'. Choose another 'quality'."
             )

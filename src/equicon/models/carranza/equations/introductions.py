@@ -26,8 +26,8 @@ SHARE_EFFECTS = ("zeta_c1", "zeta_c2")
 
 def introduction_program(moments: Moments, parameters: Sequence[Parameter]) -> Program:
     """The quality conditions and chances of entry as constraints, and (39) as the objective."""
-    program, industry, record = Program(), moments.industry, moments.record
-    firm, period = Index("firm", record.firms), Index("period", record.periods)
+    program, industry, entrants = Program(), moments.industry, moments.entrants
+    firm, period = Index("firm", entrants.firms), Index("period", entrants.periods)
     shock, moment = Index("shock", len(SHOCKS)), Index("moment", moments.size)
     p = {parameter.name: program.parameter(parameter) for parameter in parameters}
     time = np.arange(len(period)) + 2
@@ -54,7 +54,7 @@ def introduction_program(moments: Moments, parameters: Sequence[Parameter]) -> P
     # By (35) the cost of quality is the share λ1 / ζ_x of the value.
     log_surplus = log_value + log1p(-lambda1 / p["zeta_x"])
     if SHARE_EFFECTS[0] in p:
-        share = data(record.shares, (firm, period))
+        share = data(entrants.shares, (firm, period))
         factor = 1 + (p["zeta_c1"] * share + p["zeta_c2"] * share**2) * exp(-log_surplus)
         log_surplus += log((factor + sqrt(factor**2 + 1e-4)) / (1 + (1 + 1e-4) ** 0.5))
     chance = program.define(
@@ -70,7 +70,7 @@ def introduction_program(moments: Moments, parameters: Sequence[Parameter]) -> P
     terms = [
         data(a, (firm, period, moment)) * f for a, f in zip(moments.loadings, parts, strict=True)
     ]
-    expected = data(record.attempts, (firm, period)) * data(WEIGHTS, shock) * chance
+    expected = data(entrants.attempts, (firm, period)) * data(WEIGHTS, shock) * chance
     errors = program.define(
         "introduction_moments",
         (expected * sum(terms[1:], terms[0])).sum((firm, shock))

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from equicon.models.carranza.data.costs import Line
-from equicon.models.carranza.data.record import Record
+from equicon.models.carranza.data.entrants import Entrants
 from equicon.models.carranza.equations.entry import expected_entry
 from equicon.models.carranza.equations.industry import Industry
 from equicon.program import Array
@@ -21,14 +21,18 @@ class Moments:
     share and its square. They are transformed to be uncorrelated and of equal size.
     """
 
-    def __init__(self, industry: Industry, record: Record, *, with_shares: bool = False) -> None:
-        self.industry, self.record = industry, record
-        periods = len(record.periods)
+    def __init__(
+        self, industry: Industry, entrants: Entrants, *, with_shares: bool = False
+    ) -> None:
+        self.industry, self.entrants = industry, entrants
+        periods = len(entrants.periods)
         #: The trend in the quality of new products.
-        self.centre = Line.fit(record.period, record.quality, record.weight)(np.arange(periods))
+        self.centre = Line.fit(entrants.period, entrants.quality, entrants.weight)(
+            np.arange(periods)
+        )
         level = industry.utility[0][:, 1:]
         brand = level - level.mean(axis=0)
-        of_firm = [np.ones_like(brand), brand, *[record.shares, record.shares**2] * with_shares]
+        of_firm = [np.ones_like(brand), brand, *[entrants.shares, entrants.shares**2] * with_shares]
         self.size = len(of_firm) + 3
         #: The moments' coefficients on 1, x, x² and exp(x): by part, firm, period and moment.
         self.loadings = np.zeros((4, *brand.shape, self.size))
@@ -37,21 +41,23 @@ class Moments:
             self.loadings[part + 1, ..., part] = coefficient
 
         seen = self._of_introductions()
-        sizes, axes = np.linalg.eigh((seen.T * record.weight) @ seen / periods)
+        sizes, axes = np.linalg.eigh((seen.T * entrants.weight) @ seen / periods)
         kept = sizes > 1e-10 * sizes[-1]
         self.loadings = self.loadings @ (axes[:, kept] / sizes[kept] ** 0.5 @ axes[:, kept].T)
         self.observed = np.zeros((periods, self.size))
-        np.add.at(self.observed, record.period, record.weight[:, None] * self._of_introductions())
+        np.add.at(
+            self.observed, entrants.period, entrants.weight[:, None] * self._of_introductions()
+        )
 
     def errors(self, p: Mapping[str, float]) -> Array:
         """Predicted less observed moments, by period and moment."""
         quality, chance = expected_entry(self.industry, p)
-        predicted = np.einsum("bt,btn,btnm->tm", self.record.attempts, chance, self._at(quality))
+        predicted = np.einsum("bt,btn,btnm->tm", self.entrants.attempts, chance, self._at(quality))
         return np.asarray(predicted - self.observed)
 
     def covariance(self, quality: Array, chance: Array) -> Array:
         """The covariance of each period's moments. Attempts are independent."""
-        values, attempts = self._at(quality), self.record.attempts
+        values, attempts = self._at(quality), self.entrants.attempts
         mean = np.einsum("btn,btnm->btm", chance, values)
         square = np.einsum("bt,btn,btnm,btnk->tmk", attempts, chance, values, values)
         return np.asarray(square - np.einsum("bt,btm,btk->tmk", attempts, mean, mean))
@@ -65,8 +71,8 @@ class Moments:
         return np.asarray(np.einsum("pbtn,pbtm->btnm", parts, self.loadings))
 
     def _of_introductions(self) -> Array:
-        record = self.record
-        parts = self._parts(record.quality, record.period)
+        entrants = self.entrants
+        parts = self._parts(entrants.quality, entrants.period)
         return np.asarray(
-            np.einsum("pj,pjm->jm", parts, self.loadings[:, record.firm, record.period])
+            np.einsum("pj,pjm->jm", parts, self.loadings[:, entrants.firm, entrants.period])
         )

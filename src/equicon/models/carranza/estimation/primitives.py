@@ -23,7 +23,7 @@ from equicon.program import Array
 
 def industry_of(data: Data, params: Mapping[str, float], utility: Array) -> Industry:
     """The industry that some demand parameters and mean utilities imply."""
-    panel, owner, quality = data.panel, data.record.owner, data.chosen_quality
+    panel, owner, quality = data.panel, data.entrants.owner, data.chosen_quality
     alpha, taste = -params[data.price_term.names[0]], params[str(data.spec.quality)]
     costs = data.pricing.costs(markup_of(data, params))
     chosen = data.cost_terms.names.index(str(data.spec.quality))

@@ -32,7 +32,7 @@ def with_supply(data: Data, run: Run, demand: Estimate) -> Estimate:
     unknown = {**demand.params, **dict.fromkeys(data.supply_names, np.nan)}
     try:
         industry = industry_of(data, demand.params, demand.rows["mean_utility"].to_numpy())
-        moments = Moments(industry, data.record)
+        moments = Moments(industry, data.entrants)
         parameters = cost_parameters(data, moments)
     except InputError as error:
         return _failed(replace(demand, params=unknown), str(error).rstrip("."))
@@ -61,27 +61,27 @@ def cost_parameters(data: Data, moments: Moments) -> list[Parameter]:
     """The parameters of (34), started where (35) and (36) hold on average."""
     from scipy.special import ndtri
 
-    record, (lambda0, lambda1) = moments.record, moments.industry.value_line
+    entrants, (lambda0, lambda1) = moments.entrants, moments.industry.value_line
     if lambda1[:, 1:].min() <= 0:
         raise InputError(
-            f"In period {record.periods[int(lambda1[:, 1:].min(axis=0).argmin())]} more "
+            f"In period {entrants.periods[int(lambda1[:, 1:].min(axis=0).argmin())]} more "
             f"'{data.spec.quality}' lowers a product's value, as it costs more to make than "
             "consumers pay for it, so (35) has no solution. Use later periods, or choose another "
             "'quality'."
         )
-    at, time = (record.firm, record.period + 1), record.period + 2.0
-    gain = np.log(lambda1[at]) + lambda0[at] + lambda1[at] * record.quality
-    least, spread = 1.001 * float(lambda1[:, 1:].max()), float(np.std(record.quality))
-    fitted, slope = np.column_stack([moments.centre[record.period], time]), 2 * least
+    at, time = (entrants.firm, entrants.period + 1), entrants.period + 2.0
+    gain = np.log(lambda1[at]) + lambda0[at] + lambda1[at] * entrants.quality
+    least, spread = 1.001 * float(lambda1[:, 1:].max()), float(np.std(entrants.quality))
+    fitted, slope = np.column_stack([moments.centre[entrants.period], time]), 2 * least
     for _ in range(5):
         slope = max(float(np.linalg.lstsq(fitted, gain - np.log(slope))[0][0]), 1.5 * least)
-    rest = gain - np.log(slope) - slope * record.quality
+    rest = gain - np.log(slope) - slope * entrants.quality
     drift = float(rest @ time / (time @ time))
     start = {"zeta_x": slope, "zeta_H": drift, "sigma_F1": float(np.std(rest - drift * time))}
     flat = start | {"zeta_q1": 0.0, "zeta_V": 0.0, "sigma_F0": 1.0}
     surplus = policy(moments.industry, flat)[1].mean(axis=0) @ WEIGHTS
     line = Line.fit(np.arange(len(surplus)) + 2, surplus, np.ones(len(surplus))).coefficients
-    rate = np.clip(len(time) / record.attempts.sum(), 0.01, 0.99)
+    rate = np.clip(len(time) / entrants.attempts.sum(), 0.01, 0.99)
     level = float(line[0] - 2 * ndtri(rate))
     defaults = [
         *(Parameter(name, level) for name in cost_names(data.spec.seasons)[: data.spec.seasons]),
@@ -123,7 +123,7 @@ def _covariance(
     slopes, utility = dict(zip(system.names, along, strict=True)), demand.rows["mean_utility"]
 
     def later(changed: Industry) -> Array:
-        errors = Moments(changed, data.record).errors(costs)
+        errors = Moments(changed, data.entrants).errors(costs)
         return np.concatenate([_lines(changed), moves @ errors.ravel()])
 
     lines, base, columns = [*industry.trends, industry.belief], later(industry), []

@@ -30,7 +30,7 @@ def supply_program(data: Data, fit: Result[Data] | None) -> Program:
     if fit is None:
         return _outline(data)
     params = estimates_of(fit)
-    moments = Moments(industry_of(data, params, fit.values["mean_utility"]), data.record)
+    moments = Moments(industry_of(data, params, fit.values["mean_utility"]), data.entrants)
     parameters = [replace(p, start=params[p.name]) for p in cost_parameters(data, moments)]
     return introduction_program(moments, parameters)
 
@@ -41,7 +41,7 @@ def _outline(data: Data) -> Program:
         given = settings.apply(Parameter(name, 1.0, FLOORS.get(name, -np.inf)))
         known = given.fixed or settings.has_start(name)
         parameters.append(given if known else replace(given, start=np.nan))
-    program = introduction_program(Moments(_any_industry(data), data.record), parameters)
+    program = introduction_program(Moments(_any_industry(data), data.entrants), parameters)
     program.notes.append(
         "It takes the estimates of demand, of marginal costs and of beliefs as data. They also "
         "give the starts that are blank here, and a lower bound for zeta_x."
@@ -51,7 +51,7 @@ def _outline(data: Data) -> Program:
 
 def _any_industry(data: Data) -> Industry:
     """An industry with the data's firms and periods, in which nothing costs or changes."""
-    firms, periods, quality = len(data.record.firms), len(data.hazard), data.chosen_quality
+    firms, periods, quality = len(data.entrants.firms), len(data.hazard), data.chosen_quality
     return Industry(
         alpha=1.0,
         taste=1 / float(np.ptp(quality)),

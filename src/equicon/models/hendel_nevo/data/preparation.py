@@ -80,6 +80,12 @@ def prepare(
         brands: The most brands to tell apart. If there are more, the last is all the rest.
         by_store: Whether a store's own price is used where it was seen, and not all stores' median.
         columns: Our column name = the data's, in whichever table has it.
+
+    Returns:
+        The tables `panel` and `products`, with `counts` of what was filled in or left out.
+
+    Raises:
+        InputError: If a table or an option cannot be used.
     """
     at_least(brands, 1, "'brands'")
     checked(by_store, bool, "'by_store'")

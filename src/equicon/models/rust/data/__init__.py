@@ -12,7 +12,7 @@ from equicon.errors import InputError
 from equicon.estimation.data import BaseData
 from equicon.estimation.parameters import ParameterSettings
 from equicon.models.rust.data.buses import Buses, read_buses
-from equicon.models.rust.data.moves import Moves
+from equicon.models.rust.data.transitions import Transitions
 from equicon.models.rust.spec import Spec, cost_terms
 from equicon.program import Array, Program
 
@@ -29,7 +29,7 @@ class Data(BaseData):
         return read_buses(self.tables["panel"], self.spec.states, self.spec.max_mileage)
 
     @cached_property
-    def moves(self) -> Moves:
+    def transitions(self) -> Transitions:
         """The chances of the increments."""
         increment, known = self.buses.increment, self.spec.increments
         if known is not None:
@@ -39,20 +39,24 @@ class Data(BaseData):
         elif self.truth is not None:
             known = len(self.truth) - len(cost_terms(self.spec))
         counts = np.bincount(increment[self.buses.used], minlength=known or 0)
-        return Moves(counts, self.spec.fixed, hold=self.spec.likelihood == "two-step")
+        return Transitions(counts, self.spec.fixed, hold=self.spec.likelihood == "two-step")
 
     @cached_property
     def counts(self) -> Array:
         """The number of months with each state, decision and possible increment."""
-        buses, counts = self.buses, np.zeros((self.spec.states, 2, len(self.moves.start)))
+        buses, counts = self.buses, np.zeros((self.spec.states, 2, len(self.transitions.start)))
         cell = buses.state, buses.replaced, buses.increment
         np.add.at(counts, tuple(part[buses.used] for part in cell), 1)
-        return counts[:, :, self.moves.possible]
+        return counts[:, :, self.transitions.possible]
 
     @property
     def parameter_names(self) -> list[str]:
         """All parameters, in the order of the report."""
-        return ["replacement_cost", *(p.name for p, _ in cost_terms(self.spec)), *self.moves.names]
+        return [
+            "replacement_cost",
+            *(p.name for p, _ in cost_terms(self.spec)),
+            *self.transitions.names,
+        ]
 
     @cached_property
     def settings(self) -> ParameterSettings:
@@ -69,16 +73,16 @@ class Data(BaseData):
 
     @cached_property
     def _unusable_starts(self) -> list[str]:
-        free = [p for p in self.moves.parameters.values() if p.name not in self.spec.fixed]
+        free = [p for p in self.transitions.parameters.values() if p.name not in self.spec.fixed]
         starts = [self.spec.start.get(p.name, p.start) for p in free]
-        room = sum(p.start for p in free) + self.moves.start[self.moves.implied]
+        room = sum(p.start for p in free) + self.transitions.start[self.transitions.implied]
         usable = sum(starts) < room and min(starts, default=1.0) > 0
         return [] if usable else [p.name for p in free if p.name in self.spec.start]
 
     def check(self) -> None:
         self.settings.check(self.parameter_names)
-        searched = [p.name for p in self.moves.parameters.values() if not p.fixed]
-        for name in self.moves.names:
+        searched = [p.name for p in self.transitions.parameters.values() if not p.fixed]
+        for name in self.transitions.names:
             if name in self.spec.bounds and name not in searched:
                 raise InputError(f"[bounds]: '{name}' is not searched over. Fix it, or drop this.")
 

@@ -10,7 +10,7 @@ from equicon.errors import InputError
 from equicon.program import Array, Expression, Index, Parameter, Program, data
 
 
-class Moves:
+class Transitions:
     """The parameters of the increments. An increment that never occurs has a chance of zero.
 
     Args:

@@ -16,7 +16,7 @@ from equicon.program import Array
 
 
 @dataclass(frozen=True)
-class Record:
+class Entrants:
     """The leading firms' introductions. Its periods are those after the first."""
 
     firms: list[Any]
@@ -35,7 +35,7 @@ class Record:
     shares: Array
 
 
-def read_record(spec: Spec, panel: Panel, prices: Array, quality: Array) -> Record:
+def read_entrants(spec: Spec, panel: Panel, prices: Array, quality: Array) -> Entrants:
     """A product is introduced in the first period in which it is sold."""
     table, time = panel.table, panel.markets.codes
     firms, product = table.ids("firm_ids"), table.ids("product_ids").codes
@@ -67,7 +67,7 @@ def read_record(spec: Spec, panel: Panel, prices: Array, quality: Array) -> Reco
     rank = pd.Series(cell).groupby(cell).cumcount().to_numpy()
     shares = np.zeros((len(revenue), shape[1] + 1))
     np.add.at(shares, (firms.codes, time), panel.shares / panel.total(panel.shares)[time])
-    return Record(
+    return Entrants(
         firms=[firms.labels[at] for at in leaders],
         periods=panel.markets.labels[1:],
         owner=owner,
