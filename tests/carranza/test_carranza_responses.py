@@ -53,6 +53,10 @@ def test_temporary_and_permanent_elasticities_and_diversion(fit):
         up, down = (units(fit, prices * (1 + h * when), believed) for h in (1e-5, -1e-5))
         expected = np.bincount(period, up - down) / np.bincount(period, up + down) / 1e-5
         np.testing.assert_allclose(table[kind], expected[3:], rtol=1e-5)
+    lasting = 1e-5 * (np.arange(len(prices)) % 15 == 5) * (period >= 3)
+    up, down = (units(fit, prices * np.exp(h))[50] for h in (lasting, -lasting))
+    own = fit.analyze("elasticities", by="product").table["permanent"][50]
+    assert own == pytest.approx(np.log(up / down) / 2e-5, rel=1e-6)
     step = 1e-5 * (np.arange(len(prices)) == 50)
     lost = units(fit, prices + step, prices) - units(fit, prices - step, prices)
     outside = fit.analyze("diversion").table["to_outside"][50]
@@ -94,7 +98,8 @@ def test_a_lasting_subsidy_is_worth_the_area_under_sales_in_all_periods(fit):
     cuts, weights = np.polynomial.legendre.leggauss(4)
     sold = [(units(fit, prices - 0.05 * (1 + cut)) / size) @ 0.9**period for cut in cuts]
     found = fit.analyze("counterfactual", tax=-0.1).summary["estimate"]
-    assert found["realised_surplus_change"] == pytest.approx(0.05 * weights @ sold, rel=1e-3)
+    assert found["consumer_gain"] == pytest.approx(0.05 * weights @ sold, rel=1e-6)
+    assert found["expected_surplus_change"] > 0
 
 
 def test_the_band_of_sales_is_that_of_the_reference_with_new_shocks(fit):

@@ -57,7 +57,7 @@ def test_durable_goods_with_every_feature_match_the_reference():
     for (_, a, b, c), available in zip(AGENTS.to_numpy(), access, strict=True):
         alphas.append(np.exp(0.7 - 0.05 * a + 0.1 * b))
         flow = UNIT * (3 + 0.8 * a + np.exp(0.1 * a - 0.15 * b + 0.3 * c) * x)
-        payment = alphas[-1] * prices - np.log(available[frame["product_ids"]])
+        payment = alphas[-1] * prices - (1 - 0.35) * np.log(available[frame["product_ids"]])
         nests = {"nest": frame["segment"].to_numpy(), "rho": 0.35}
         people.append(NestedConsumer(flow, payment, period, market_size=size, **DYNAMICS, **nests))
     plans = [one.plan() for one in people]

@@ -252,20 +252,24 @@ def test_the_jacobian_grows_no_faster_than_the_products():
     assert entries(160) < 1.1 * entries(40)
 
 
-def test_availability_and_demographics_by_product_match_pyblp():
-    base = equicon.BLP(simulation=SMALL, **RULE, random="0 + x1")
+def test_availability_and_demographics_by_product_match_pyblp_within_nests():
+    keys = {"linear": "1 + x1 + x2", "random": "0 + x1", "nests": "segment"}
+    base = equicon.BLP(simulation=SMALL, **RULE | keys)
     (frame, agents), random = with_agents(base), np.random.default_rng(0)
     for j in range(frame["product_ids"].max()):
         agents[f"distance{j}"] = random.random(len(agents))
-        agents[f"availability{j}"] = np.where(agents["nodes0"] < 0, j % 2, 1.0)
-    keys = {"agents": agents, "demographics": "0 + distance", "steps": 1}
-    fit = equicon.BLP(frame, linear="1 + x1 + x2", random="0 + x1", **keys).estimate(starts=1)
+        agents[f"availability{j}"] = np.where(agents["nodes0"] < 0, j % 3 / 2, 1.0)
+    keys |= {"agents": agents, "demographics": "0 + distance", "steps": 1}
+    fit = equicon.BLP(frame, **keys).estimate(starts=1)
     p, formulas = fit.params["estimate"], (F("1 + x1 + x2 + prices"), F("0 + x1"))
+    frame = frame.assign(nesting_ids=frame["segment"])
     problem = pyblp.Problem(formulas, frame, F("0 + distance"), agents)
-    theirs = problem.solve(p["sigma[x1]"], p["pi[x1, distance]"], **STAY)
-    errors = named("constant x1 x2 prices", theirs.beta_se)
+    theirs = problem.solve(p["sigma[x1]"], p["pi[x1, distance]"], p["rho"], **STAY)
+    errors = named("constant x1 x2 prices", theirs.beta_se) | {"rho": theirs.rho_se.item()}
     errors |= {"sigma[x1]": theirs.sigma_se.item(), "pi[x1, distance]": theirs.pi_se.item()}
     assert_is_pyblps_minimum(fit, theirs, errors)
+    own = theirs.extract_diagonals(theirs.compute_elasticities()).ravel()
+    np.testing.assert_allclose(fit.analyze("elasticities").table["elasticity"], own, rtol=1e-6)
 
 
 def test_discrete_types_are_recovered_from_plain_shares():

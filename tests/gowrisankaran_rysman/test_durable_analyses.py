@@ -197,7 +197,6 @@ def test_removing_products_matches_the_reference_and_foresight_is_borne_out(fore
     within = np.polyval((found.table["new_surplus"] - found.table["surplus"])[::-1], 0.8)
     beyond = found.summary.loc["of_which_beyond_data", "estimate"]
     assert within + beyond == pytest.approx(realised)
-    assert ("lies beyond the data" in " ".join(found.notes)) == (beyond / realised > 0.5)
 
 
 def test_a_small_price_rise_costs_what_is_bought(foresight):
@@ -215,6 +214,55 @@ def test_a_small_price_rise_costs_what_is_bought(foresight):
     assert found.summary.loc["expected_surplus_change", "estimate"] < -1e-5 * spending
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"remove": True, "where": {"product_ids": 0}},
+        {"add": True, "change": {"x": "x + 0.5"}, "tax": 0.3, "where": {"product_ids": 1}},
+        {"change": {"x": "x - 0.3", "prices": "1.3 * prices"}, "foreseen": True},
+    ],
+    ids=["removed", "added", "worse and dearer"],
+)
+def test_with_foresight_the_area_under_demand_is_the_change_in_value(foresight, options):
+    found = foresight.fit.analyze("counterfactual", start=4, end=9, **options)
+    gain, expected = found.summary["estimate"][["consumer_gain", "expected_surplus_change"]]
+    assert gain == pytest.approx(expected, rel=5e-5)
+    news = 0 if "foreseen" in options else 4
+    assert np.polyval(found.table["consumer_gain"][news:][::-1], 0.8) == pytest.approx(gain)
+
+
+def test_a_price_rise_is_a_loss_even_if_it_raises_what_consumers_expect(base):
+    rise, sold = 0.1 * (base.period == 2), []
+    parts, weights = np.polynomial.legendre.leggauss(3)
+    for part in parts:
+        prices = base.frame["prices"] + rise * (1 + part) / 2
+        plans = base.replan(base.consumers(base.frame.assign(prices=prices)))
+        sold.append(base.sales(plans, range(12), rise))
+    found = base.fit.analyze("counterfactual", tax=rise)
+    np.testing.assert_allclose(found.table["consumer_gain"], -weights @ sold / 2, rtol=1e-4)
+    assert (
+        WEIGHTS / MONEY @ (base.series("value", plans, range(12)) - base.series("value"))[:, 0] > 0
+    )
+    assert found.summary["estimate"].filter(like="surplus").isna().tolist() == [True, True]
+    assert any("reverse its sign" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("name", ["base", "foresight"])
+def test_each_rows_permanent_response_is_that_of_its_products_path(request, name):
+    case = request.getfixturevalue(name)
+    for column, product, period in (("prices", 0, 5), ("x", 1, 11)):
+        row = (case.frame["product_ids"] == product) & (case.period == period)
+        analyze = partial(case.fit.analyze, "elasticities", characteristic=column)
+        path = analyze(product=product, period=period).table["permanent"]
+        assert analyze(by="product").table["permanent"][row].item() == pytest.approx(
+            path[period], 1e-5
+        )
+    row = np.searchsorted(case.period, 5)
+    outside = case.fit.analyze("diversion", product=0, period=5).summary["estimate"]
+    found = case.fit.analyze("diversion").table["permanent"][row]
+    assert found == pytest.approx(outside["permanent_to_outside"], 1e-5)
+
+
 def surprised(case, prices, plans, row, step, start=0):
     """The reference's shares if one price is off for one period, among consumers with `plans`."""
     moved = prices + step * (np.arange(len(prices)) == row)
@@ -226,10 +274,14 @@ def surprised(case, prices, plans, row, step, start=0):
 
 
 def assert_at_best(case, prices, plans, owners, costs, forward=True, rate=0.0, start=0):
-    """No firm gains from a surprise in one price, for the first rows of some periods."""
-    prices, owners, costs = map(np.asarray, (prices, owners, costs))
+    """No firm gains from a surprise in one price, for the first rows of some periods.
+
+    `owners` may have a row for each period.
+    """
+    prices, costs = map(np.asarray, (prices, costs))
+    regimes = np.broadcast_to(owners, (12, len(prices)))
     for row in np.searchsorted(case.period, [start, 6, 9, 11]) + np.arange(4) % 2:
-        ahead = case.period - case.period[row]
+        ahead, owners = case.period - case.period[row], regimes[case.period[row]]
         counted = (owners == owners[row]) * (ahead >= 0 if forward else ahead == 0)
         weights = counted * 0.8**ahead * case.size[case.period] / case.size[case.period[row]]
         (up, more), (down, less) = (
@@ -271,6 +323,15 @@ def test_prices_under_a_surprise_tax_for_some_periods_are_an_equilibrium_too(bas
         0.05 * np.isin(base.period, range(4, 8)),
     )
     assert_at_best(base, prices, plans, base.frame["firm_ids"], costs, rate=rate, start=4)
+
+
+def test_prices_around_an_announced_merger_that_ends_are_an_equilibrium_too(base):
+    options = {"merge": [0, 1], "start": 5, "end": 8, "foreseen": True, "by": "product"}
+    prices = base.fit.analyze("counterfactual", **options).table["new_prices"]
+    plans = base.replan(base.consumers(base.frame.assign(prices=prices)))
+    firms, costs = base.frame["firm_ids"], base.fit.analyze("markups").table["cost"]
+    owners = [firms.replace(1, 0) if 5 <= period <= 8 else firms for period in range(12)]
+    assert_at_best(base, prices, plans, owners, costs)
 
 
 def test_the_known_costs_and_merger_prices_of_another_solver_are_recovered(shared):
@@ -493,7 +554,6 @@ def test_inclusive_value_sufficiency_is_close_in_the_example_of_appendix_b(base)
         ("counterfactual", {"change": {"x": 1}, "start": 5, "end": 2}, "No row"),
         ("counterfactual", {"remove": True}, "nothing on sale in period 0"),
         ("counterfactual", {"change": {"prices": 3.5}, "beliefs": "fixed"}, "re-solved"),
-        ("counterfactual", {"merge": [0, 1], "start": 4, "foreseen": True}, "still to come"),
         ("elasticities", {"market": 3, "product": 1}, "do not go with 'market'"),
         ("inclusive-values", {"percentiles": [[50, 100, 50]]}, "between 0 and 100"),
         ("rivers-vuong", {"other": 3}, "folder of a saved run"),

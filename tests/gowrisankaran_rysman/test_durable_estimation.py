@@ -1,5 +1,7 @@
 """Every specification of Tables 1 and 2 on its own simulated data, and the checks on the way."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from references.small_durables import SPEC, market, parameters
 from support import assert_recovers_truth
 
 import equicon
+from equicon.models.gowrisankaran_rysman.demand import DurableDemand
 from equicon.models.gowrisankaran_rysman.simulation import resample
 
 KEYS = {"linear": "1 + x1 + x2", "random": "1", "draws": 5, "steps": 1, "refinements": 0}
@@ -69,9 +72,21 @@ def test_a_log_price_has_no_cost_of_living_but_a_gain_from_lower_prices(fit):
     with pytest.raises(equicon.InputError, match="linear in price"):
         fit.analyze("cost-of-living")
     found = fit.analyze("counterfactual", change={"prices": "0.9 * prices"}, start=10)
+    gain, half = found.summary["estimate"][["consumer_gain", "rule_of_half"]]
     assert found.summary.loc["rule_of_half", "lower"] > 0
+    assert gain == pytest.approx(half, rel=0.01)
     assert any("not linear in price" in note for note in found.notes)
     assert found.summary.loc["sales_change", "lower"] > 0
+
+
+def test_with_a_log_price_quality_is_valued_by_the_compensating_variation(fit):
+    sales = DurableDemand.of(fit).observed
+    gain = np.random.default_rng(0).standard_normal(sales.choice.value.shape)
+    up, down = (
+        replace(sales, choice=replace(sales.choice, value=sales.choice.value + step * gain))
+        for step in (1e-5, -1e-5)
+    )
+    np.testing.assert_allclose(sales.worth(gain), (up.surplus() - down.surplus()) / 2e-5, 1e-6)
 
 
 def test_coarse_nodes_are_refined_or_warned_of():

@@ -77,6 +77,10 @@ def test_elasticities_and_diversion_are_those_of_a_surprise(market):
     np.testing.assert_allclose(over_time, (path / np.bincount(market.period - 1, sold))[7:], 1e-5)
     for kind in ("temporary", "permanent"):
         assert table.loc[9, kind] == pytest.approx(table.loc[9, f"industry_{kind}"], rel=1e-5)
+    product = market.frame["product_ids"][rows[1]]
+    path = market.fit.analyze("elasticities", product=product, period=8).table["permanent"]
+    own = market.fit.analyze("elasticities", by="product").table["permanent"]
+    assert own[rows[1]] == pytest.approx(path[8], rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +128,7 @@ def test_a_copy_of_a_product_is_worth_as_much_as_a_gain_in_its_utility(market):
     gain = (1 - market.p["rho"]) * np.log(2) / market.p["x"]
     added = market.fit.analyze("counterfactual", add=True, **options).table
     better = market.fit.analyze("counterfactual", change={"x": f"x + {gain}"}, **options).table
+    assert added["consumer_gain"].sum() == pytest.approx(better["consumer_gain"].sum(), rel=5e-3)
     pd.testing.assert_series_equal(added["new_sales"], better["new_sales"], rtol=1e-9)
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from equicon.data.formulas.design import Design
 from equicon.data.markets.agents import Agents
-from equicon.program import Array, Expression, Index, Parameter, Program, data, exp, log
+from equicon.program import Array, Expression, Index, Parameter, Program, data, exp
 from equicon.program.expressions import as_expression
 
-# The least availability. Its log takes a product out of a consumer's choice.
-_UNAVAILABLE = 1e-300
+#: What it costs in utility to buy a product that is not on sale: nobody does.
+PROHIBITIVE = 1e3
 
 
 class Lognormal(NamedTuple):
@@ -60,11 +60,13 @@ class Consumers:
             return data(array[0], (self.index, *trailing))
         return data(array, (self.region, self.index, *trailing))
 
-    def access(self, product: Index) -> Expression:
+    def access(self, product: Index, rho: Expression | None = None) -> Expression:
         """What each product's availability to a consumer adds to its utility."""
         if (available := self.agents.availability) is None:
             return as_expression(0.0)
-        return log(data(np.maximum(available, _UNAVAILABLE), (product, self.index)))
+        over = product, self.index
+        access = data(log_availability(available), over)
+        return access if rho is None else access - rho * data(log_if_available(available), over)
 
     def deviation(
         self, program: Program, tastes: Sequence[Taste], terms: Design, product: Index, name: str
@@ -102,6 +104,17 @@ class Consumers:
             total += program[taste.parameter.name] * trait
         lognormal = tastes[0].lognormal
         return lognormal.sign * exp(program[lognormal.mu.name] + total) if lognormal else total
+
+
+def log_availability(available: Array) -> Array:
+    """What it adds to utility. A product that is not available at all is ruled out."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(np.log(1.0 * available).clip(-PROHIBITIVE))
+
+
+def log_if_available(available: Array) -> Array:
+    """What ρ takes off that, so that availability counts a product's copies within its nest."""
+    return np.log(np.where(available > 0, available, 1.0))
 
 
 def column(values: Array, product: Index, *trailing: Index) -> Expression:

@@ -24,11 +24,16 @@ class Nested(NamedTuple):
     log_within: Expression | None
 
 
+def correlation(program: Program, markets: ChoiceData) -> Expression | None:
+    """Add ρ, if the model has nests."""
+    return None if markets.nests is None else program.parameter(markets.rho)
+
+
 def nested(program: Program, markets: ChoiceData, value: Expression, product: Index) -> Nested:
-    """Add ρ and the value of each nest to each consumer, if the model has nests."""
+    """Add the value of each nest to each consumer, if the model has nests."""
     if markets.nests is None:
         return Nested(value, None)
-    scale = 1 - program.parameter(markets.rho)
+    scale = 1 - program["rho"]
     (consumer,) = value.indices - set(product.lineage)
     nests = Grouped(product, consumer, markets.nests, "nest", "nested_product")
     nest_value = program.unknown("nest_value", over=(nests.group, nests.consumer))

@@ -13,7 +13,7 @@ from typing import Any
 
 from equicon.demand.responses.choice import Choice, Hazard
 from equicon.demand.responses.counterfactuals import counterfactual
-from equicon.demand.responses.durable import DurableSales
+from equicon.demand.responses.durable import DurableSales, ForwardDemand
 from equicon.demand.responses.estimated import Estimated
 from equicon.demand.responses.interface import Change, Demand, Sales
 from equicon.demand.responses.logit import LogitSales
@@ -31,6 +31,7 @@ __all__ = [
     "Demand",
     "DurableSales",
     "Estimated",
+    "ForwardDemand",
     "Groups",
     "Hazard",
     "LogitSales",

@@ -83,7 +83,7 @@ def counterfactual(
 
     def statistics(demand: Demand) -> dict[str, ArrayLike]:
         outcome = plan.outcome(demand, solved, show)
-        return _results(plan, outcome) | welfare.of(outcome.new, demand.observed)
+        return _results(plan, outcome) | welfare.of(outcome.demand, outcome.new, outcome.old)
 
     wrong, doubts = np.zeros(len(markets.codes), bool), list[str]()
     if plan.before:
@@ -92,19 +92,16 @@ def counterfactual(
         solved = plan.outcome(estimated.demand, None, show)
         if solved.game:
             wrong = check_maximum(solved.game, solved.new, wrong[plan.source])
-        only_prices = plan.change.is_only_in(markets.price) and not add
-        welfare = Welfare.choose(
-            solved.new.sales, solved.old, plan.change.news, only_prices=only_prices
-        )
+        welfare = Welfare(solved.demand, solved.new, solved.old, plan.change)
         found = estimated.uncertain(statistics, plan.change.columns)
     if by == "product":
         table = _by_product(plan, solved, found, wrong)
         plot = Plot(("new_shares", "shares"), "new_prices", "scatter", y_label="share")
     else:
-        table = _by_date(plan, solved, found)
+        table = _by_date(plan, solved, found).assign(**welfare.columns(markets))
         kind: Literal["line", "scatter"] = "line" if markets.dynamic else "scatter"
         plot = Plot(("new_sales", "sales"), kind=kind, band=("lower", "upper"), y_label="sales")
-    notes = (*doubts, *_description(plan), *welfare.notes(found.values), INTERVAL_NOTE)
+    notes = (*doubts, *_description(plan), *welfare.notes, INTERVAL_NOTE)
     return Analysis("Counterfactual", table, notes, plot, found.summary())
 
 

@@ -8,14 +8,15 @@ motion, and no derivative of one period's shares in another period's prices is e
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from equicon.demand.responses.interface import Firms
+from equicon.demand.responses.interface import Change, Demand, Firms
 from equicon.demand.responses.logit import LogitSales, Stakes
 from equicon.errors import InputError
 from equicon.program import Array
@@ -36,6 +37,7 @@ class DurableSales(LogitSales):
             are still owners when it begins.
         discount: The discount factor.
         option: What later chances to buy are worth, by market, consumer and state.
+        variety: If the log of the number of products enters utility, gives its coefficient.
     """
 
     reservation: Array
@@ -44,6 +46,7 @@ class DurableSales(LogitSales):
     survival: Array
     discount: float
     option: Array
+    variety: Callable[[], Array] | None = None
 
     def margins(self, firms: Firms) -> Array:
         if not firms.forward:
@@ -65,24 +68,58 @@ class DurableSales(LogitSales):
         later = self._later_stakes(firms, lambda rows, _: margins[rows])
         return Stakes(*(a + b for a, b in zip(now, later, strict=True)))
 
+    def lasting_slopes(self, column: str, outlook: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """As `own_and_total_slopes`, but in the log of a column that stays changed for a product.
+
+        `outlook` is that of `ForwardDemand`.
+        """
+        markets, choice, values = self.markets, self.choice, self.markets.table.numbers(column)
+        codes, kappa = markets.codes, choice.crowding
+        option = outlook(choice.chance * self.utility.slope(column, self.change) * values[:, None])
+        kinds = (self.kind, self._nest_mix, self._mix[codes])
+        product, nest, overall = ((kind * option[..., 1:]).sum(axis=2) for kind in kinds)
+        undecided = (self.stock * self.hazard.slope(self.odds))[codes]
+        more = (undecided * (overall[..., None] - option)).sum(axis=2)
+        taken = self.buyers[codes] * ((1 + kappa) * product - kappa * nest - overall)
+        weights, (own, total) = self.weights[codes], self.own_and_total_slopes(column)
+        own = own * values + (weights * choice.chance * (more + taken)).sum(axis=1)
+        return own, total * values + (weights * more).sum(axis=1)
+
     def surplus(self) -> Array:
         """The lifetime worth of a period's purchases, net of prices and of goods given up.
 
         That is what the chance to buy is worth over waiting, and the later chances that it uses up.
+        Those have a value in money only if utility is linear in price.
         """
-        self._check_money()
+        over_waiting = self.surplus_over_waiting()
+        if not self.utility.is_linear_in_price:
+            return over_waiting
         used = (self.stock * self.option).sum(axis=2) - self._outlook
-        return np.asarray(self.surplus_over_waiting() + (self.weights * used / self.money).sum(1))
+        return np.asarray(over_waiting + (self.weights * used / self.money).sum(axis=1))
 
     def surplus_over_waiting(self) -> Array:
         """The compensating variation for closing the market, by surprise, for one period."""
         self._check_money()
         return super().surplus()
 
-    def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
-        markets = self.markets
+    def worth(self, gain: Array) -> Array:
         self._check_money()
-        rate = self.weights / self._mean_money(before, news)
+        return super().worth(gain)
+
+    def gain_in_access(self, offered: Array, growth: Array) -> Array:
+        """The slope of utility, by row and consumer, as the rows' availability grows."""
+        gain = np.divide(growth, offered, out=np.zeros(len(growth)), where=offered > 0)[:, None]
+        if self.variety is None:
+            return gain
+        count = self.markets.total(growth) / self.markets.total(offered)
+        return np.asarray(gain + self.variety() * count[self.markets.codes, None])
+
+    def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
+        """The changes in the consumers' value function, if utility is linear in price."""
+        if not self.utility.is_linear_in_price:
+            return {}
+        self._check_money()
+        markets, rate = self.markets, self.weights / self.money
         # What is left when the data end is worth what consumers then expect of it.
         outlook = self._outlook - before._outlook
         left, carried = markets.ends[:, None] * outlook, ~markets.ends[:, None] * outlook
@@ -98,24 +135,28 @@ class DurableSales(LogitSales):
         return float(np.polyval(self.markets.by_date(money)[news:][::-1], self.discount))
 
     def surplus_notes(self) -> list[str]:
-        notes = [
-            "Surplus is money for each household: the lifetime worth of a period's purchases, net "
-            "of their prices. Its changes are present values when consumers learn of the change, "
-            "as they then expect them and as they turn out. 'of_which_beyond_data' is the part of "
-            "the latter that they only expect when the data end."
+        if self.utility.is_linear_in_price:
+            return [
+                "Surplus is money for each household: the lifetime worth of a period's purchases, "
+                "net of their prices."
+            ]
+        return [
+            "Utility is not linear in price, so surplus is the compensating variation for having "
+            "to wait a period, found numerically: the most that a household would pay on top of "
+            "the period's prices."
         ]
-        if not self.utility.is_linear_in_price:
-            notes.append(
-                "Utility is not linear in price. The gain from buying over waiting is then a "
-                "compensating variation, found numerically. Other utility is turned into money at "
-                "each consumer's mean rate over her spending, which is an approximation."
-            )
-        return notes
 
     @cached_property
     def _mix(self) -> Array:
         """How a period's purchases spread over the owners' states."""
         return self.markets.total(self.choice.chance[..., None] * self.kind)
+
+    @cached_property
+    def _nest_mix(self) -> Array:
+        """The same for the purchases in each row's nest, or zero if there are no nests."""
+        if (nests := self.choice.nests) is None:
+            return np.zeros((len(self.kind), 1, 1))
+        return np.asarray(nests.total(self.choice.within[..., None] * self.kind)[nests.codes])
 
     @cached_property
     def _value(self) -> Array:
@@ -133,60 +174,64 @@ class DurableSales(LogitSales):
 
         `margins` gives those of one market's rows, from the stakes that they have in later ones.
         """
-        self._refuse_lasting_price("Forward pricing", ', or use pricing = "myopic"')
+        self.refuse_lasting_price("Forward pricing", ', or use pricing = "myopic"')
         markets, choice, chance = self.markets, self.choice, self.hazard.chance(self.odds)
         moves = [(self.stock * f(self.odds))[..., 1:] for f in self.hazard[1:3]]
         found = np.zeros((len(Stakes._fields), *choice.value.shape))
-        ids = np.unique(firms.ids, return_inverse=True)[1]
+        owners = np.array([firms.ids, *firms.claims])
+        ids, *claims = np.unique(owners, return_inverse=True)[1].reshape(owners.shape)
         # By firm, consumer and state: the later profit from an owner, less that from a non-owner.
-        worth = np.zeros((ids.max() + 1, *self._mix.shape[1:]))
+        worth = np.zeros((len(np.unique(owners)), *self._mix.shape[1:]))
         for t, rows in reversed(list(enumerate(markets.rows))):
-            nest = np.zeros(1)
-            if choice.nests is not None:
-                parts = choice.within[rows, :, None] * self.kind[rows]
-                nest = np.tensordot(choice.same_nest(rows), parts, axes=1)
-            states = (self.kind[rows], nest, self._mix[t], moves[0][t], moves[1][t])
+            kinds = self.kind[rows], self._nest_mix[rows], self._mix[t]
+            states = (*kinds, moves[0][t], moves[1][t])
             found[:, rows] = [(worth[ids[rows]] * weight).sum(axis=2) for weight in states]
             earned = margins(rows, Stakes(*found[:, rows]))[:, None] * choice.chance[rows]
             buyer = (worth * self._mix[t]).sum(axis=2)
-            np.add.at(buyer, ids[rows], earned)
+            for claim in claims or [ids]:
+                np.add.at(buyer, claim[rows], earned)
             owner, entrant = chance[t, :, 1:], chance[t, :, :1]
             worth = (owner - entrant) * buyer[..., None] + (1 - owner) * worth
             growth = 0.0 if markets.begins[t] else markets.size[t] / markets.size[t - 1]
             worth *= self.discount * self.survival[t] * growth
         return Stakes(*found)
 
-    def _mean_money(self, before: Self, news: int) -> Array:
-        """The utility of money from a date on, over a consumer's spending before and after.
-
-        At this rate a small rise of all prices, in proportion, costs her what it adds to her bill.
-        """
-        if self.utility.is_linear_in_price:
-            return self.money
-        markets, (utility, spending) = self.markets, np.zeros((2, *self.money.shape))
-        for sales in (before, self):
-            own, slope = sales.markets, sales.utility.slope(markets.price, sales.change)
-            spent = sales.buyers[own.codes] * sales.choice.chance * sales.prices[:, None]
-            utility -= own.total(spent * slope)
-            spending += own.total(spent)
-        ahead = markets.date - news
-        weight = (markets.size * (ahead >= 0) * self.discount ** np.abs(ahead))[:, None]
-        starts = np.flatnonzero(markets.begins)
-        top, bottom = (np.add.reduceat(weight * part, starts) for part in (utility, spending))
-        rate = np.divide(top, bottom, out=np.array(self.money[starts]), where=bottom > 0)
-        return np.asarray(rate[markets.panel.regions.codes])
-
     def _check_money(self) -> None:
-        self._refuse_lasting_price("Surplus in money", "")
+        self.refuse_lasting_price("Surplus in money")
         if (self.money[self.weights > 0] <= 0).any():
             raise InputError(
                 "Surplus in money needs every consumer to dislike higher prices, and some do not. "
                 "Bound the sigma of price."
             )
 
-    def _refuse_lasting_price(self, what: str, otherwise: str) -> None:
+    def refuse_lasting_price(self, what: str, otherwise: str = "") -> None:
+        """Raise if the price paid gives utility in every period."""
         if term := self.utility.lasting_price:
             raise InputError(
                 f"{what} needs a price that is paid once, but '{term}' gives utility in every "
                 f"period. Take it out of 'linear'{otherwise}."
             )
+
+
+@dataclass(frozen=True, eq=False)
+class ForwardDemand(Demand):
+    """The demand of consumers who weigh a purchase against waiting."""
+
+    dynamic: ClassVar[bool] = True
+    takes_copies: ClassVar[bool] = True
+
+    @abstractmethod
+    def sales(self, change: Change) -> DurableSales: ...
+
+    @abstractmethod
+    def outlook(self, gain: Array) -> Array:
+        """What a lasting gain in one product adds to `option`, by its row, consumer and state.
+
+        `gain` is what each row would itself add to the inclusive value, by row and consumer. The
+        law of motion that consumers believe in stays as it is.
+        """
+
+    def lasting_slopes(self, column: str) -> tuple[Array, Array]:
+        """The derivatives of a row's share, and of the total, in the log of a lasting change."""
+        assert isinstance(self.observed, DurableSales)
+        return self.observed.lasting_slopes(column, self.outlook)

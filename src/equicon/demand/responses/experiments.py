@@ -63,6 +63,8 @@ class Options:
 class Outcome(NamedTuple):
     """The market before and after, at one value of the parameters."""
 
+    #: The demand, with any added rows.
+    demand: Demand
     old: Sales
     new: Prices
     #: If firms choose new prices: their game, and their margins in the data.
@@ -118,7 +120,7 @@ class Experiment:
         prices = self.change.columns.get(price, self.markets.prices)
         if self.before is None or self._after is None:
             new = Prices(prices, changed.sales(self.change), 0 * prices)
-            return Outcome(demand.observed, new, None, 0 * prices)
+            return Outcome(changed, demand.observed, new, None, 0 * prices)
         margins = demand.observed.margins(self.before)
         costs = self._data.prices - margins
         costs = self._values("marginal_costs", self.options.marginal_costs, costs, "costs")
@@ -128,7 +130,8 @@ class Experiment:
             always = replace(game, change=replace(self.change, news=0))
             prices = always.equilibrium(prices, show).prices
         game = replace(game, free=self.free & self.since)
-        return Outcome(demand.observed, game.equilibrium(prices, show), game, margins[self.source])
+        new = game.equilibrium(prices, show)
+        return Outcome(changed, demand.observed, new, game, margins[self.source])
 
     def _columns(self, demand: Demand) -> dict[str, Array]:
         columns = {}
@@ -151,16 +154,13 @@ class Experiment:
             columns[price] = columns.get(price, self.markets.prices) * (1 + rate) + self.tax
 
     def _new_firms(self, before: Firms, applies: Array) -> Firms:
-        options, ids = self.options, before.ids
+        options, ids, regimes = self.options, before.ids, list[Array]()
         if options.merge is not None or options.owners is not None:
             new, self.ownership = new_owners(self._data, options.merge, options.owners, "merge")
-            if before.forward and not applies[self.since[: len(ids)]].all():
-                raise InputError(
-                    "Firms that look ahead cannot weigh a change of owners that is still to come. "
-                    "Leave out 'foreseen' and 'end', or use pricing = \"myopic\"."
-                )
-            ids = np.where(applies, new, ids)
-        return Firms(self.markets, ids[self.source], before.forward, self.retained)
+            regimes = [ids, new + ids.max() + 1]
+            ids = np.where(applies, *regimes[::-1])
+        claims = tuple(owners[self.source] for owners in regimes)
+        return Firms(self.markets, ids[self.source], before.forward, self.retained, claims)
 
     def _values(self, option: str, value: Any, old: Array, name: str | None = None) -> Array:
         """A column with the option's values in the rows that it applies to."""

@@ -21,12 +21,11 @@ from equicon.data.formulas.design import Design
 from equicon.data.settings import reject_unknown
 from equicon.data.tables.table import Table
 from equicon.demand.responses.markets import Groups, Markets
+from equicon.demand.tastes import PROHIBITIVE as PROHIBITIVE
+from equicon.demand.tastes import log_availability
 from equicon.errors import InputError
 from equicon.estimation.result import Result, estimates_of
 from equicon.program import Array
-
-#: What it costs in utility to buy a product that is not on sale: nobody does.
-PROHIBITIVE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ class Change:
 
     #: New values of some columns of the products, for all rows.
     columns: Mapping[str, Array] = field(default_factory=dict)
-    #: Which rows can be bought, or None for all.
+    #: Which rows can be bought, or None for all. Logit demand also takes degrees between 0 and 1.
     on_sale: Array | None = None
     #: The date at which consumers learn of it. Until then they face, and do, what the data show,
     #: and the earlier rows of `columns` serve only to form their new beliefs.
@@ -46,9 +45,16 @@ class Change:
     beliefs: Literal["re-solved", "fixed", "unchanged"] = "re-solved"
     #: Whether the change stands for a derivative, so that no term may jump at a threshold.
     marginal: bool = False
+    #: The terms of utility make only this part of their move, but for that of one column.
+    part: float = 1.0
+    in_full: str = ""
 
     def applied(self, terms: Design, table: Table) -> Design:
         """What some terms become."""
+        if self.part != 1:
+            first = changed(terms, table, {self.in_full: self.columns[self.in_full]}).matrix
+            last = changed(terms, table, self.columns).matrix
+            return replace(terms, matrix=first + self.part * (last - first))
         if not self.marginal:
             return changed(terms, table, self.columns)
         moves = (
@@ -59,7 +65,7 @@ class Change:
 
     def offered(self, value: Array) -> Array:
         """The values of the products, by row and consumer, with those not on sale ruled out."""
-        return value if self.on_sale is None else value - PROHIBITIVE * ~self.on_sale[:, None]
+        return value if self.on_sale is None else value + log_availability(self.on_sale)[:, None]
 
     def is_only_in(self, column: str) -> bool:
         """Whether nothing changes but one column."""
@@ -81,6 +87,9 @@ class Firms:
     forward: bool = False
     #: The part of a rise in each price that is left to the firm after tax.
     retained: Array | float = 1.0
+    #: If the owners change over time, those of all rows under each regime, with ids of its own. A
+    #: firm counts the later profits of the products that it has under the present one.
+    claims: tuple[Array, ...] = ()
 
     @cached_property
     def portfolios(self) -> Groups:

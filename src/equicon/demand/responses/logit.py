@@ -9,7 +9,7 @@ nest and κ = ρ / (1 − ρ), the derivative of P_ij in the value v_ik of produ
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -188,6 +188,16 @@ class LogitSales(Sales):
             gained += self.overall(self.surplus() - between.surplus(), news)
         return {"mean_surplus_change": gained}
 
+    def worth(self, gain: Array) -> Array:
+        """The derivative of that compensation along a gain in utility, by row and consumer."""
+
+        def mean(sales: LogitSales) -> Array:
+            return self.markets.total(sales.choice.chance * gain)
+
+        if self.utility.is_linear_in_price:
+            return np.asarray((self.weights * self.buyers * mean(self) / self.money).sum(axis=1))
+        return self._over_rises(lambda dearer: dearer._buyers_slope * mean(dearer))
+
     def at(self, prices: Array) -> Self:
         """The sales at other prices, if the value of not buying and the stock stay as they are."""
         change = self.change.setting(self.markets.price, prices)
@@ -221,18 +231,23 @@ class LogitSales(Sales):
 
     @cached_property
     def _compensation(self) -> Array:
-        markets = self.markets
         if self.utility.is_linear_in_price:
             return np.asarray((self.weights * self.gains / self.money).sum(axis=1))
-        area, scale = np.zeros(len(markets.labels)), np.abs(self.prices).mean()
+        return self._over_rises(lambda dearer: dearer.buyers)
+
+    def _over_rises(self, sold: Callable[[Self], Array]) -> Array:
+        """The area under some sales, by market and consumer, as all prices rise by one amount."""
+        markets = self.markets
+        area, size, scale = np.zeros(len(markets.labels)), 0.0, np.abs(self.prices).mean()
         for rise, weight in zip(scale * _RISES, scale * _WEIGHTS, strict=True):
             try:
                 dearer = self.at(self.prices + rise)
             except InputError:
                 break
-            area += (piece := weight * (self.weights * dearer.buyers).sum(axis=1))
-            if rise > scale and (piece <= 1e-11 * area).all():
-                return area
+            pieces = weight * self.weights * sold(dearer)
+            area, size = area + pieces.sum(axis=1), size + np.abs(pieces).sum()
+            if rise > scale and np.abs(pieces).sum() <= 1e-11 * size:
+                return np.asarray(area)
         raise InputError(
             "Surplus in money is not finite: the demand of some consumers does not die out as "
             "prices rise. With a log price, every consumer's coefficient must be well below -1. "

@@ -11,17 +11,17 @@ from numpy.typing import ArrayLike
 
 from equicon.data.settings import at_least
 from equicon.demand.labels import label_text, position, product_names, rows_with
+from equicon.demand.responses.durable import ForwardDemand
 from equicon.demand.responses.estimated import Estimated
 from equicon.demand.responses.interface import Change, Demand
 from equicon.demand.responses.markets import Markets
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
-from equicon.estimation.delta import INTERVAL_NOTE
+from equicon.estimation.delta import INTERVAL_NOTE, Uncertain
 from equicon.program import Array
 
 # Half the relative change over which sales are differenced.
 _STEP = 1e-4
-_SURPRISE = "These are for a surprise that lasts one period."
 
 
 def own_elasticities(demand: Demand, column: str | None = None) -> Array:
@@ -72,15 +72,20 @@ def elasticities(
         own = (own * values / shares)[rows]
         industry = markets.total(total * values) / markets.total(shares)
         mean = industry[np.unique(markets.codes[rows])].mean()
-        return {"elasticity": own, "mean_own": own.mean(), "mean_industry": mean}
+        results = {"elasticity": own, "mean_own": own.mean(), "mean_industry": mean}
+        if lasting := _lasting_slopes(demand, column):
+            own = (lasting[0] / shares)[rows]
+            results |= {"permanent": own, "mean_own_permanent": own.mean()}
+        return results
 
     found, what = estimated.uncertain(statistics, [column]), _words(markets, column)
     notes = [f"'mean_industry' is the elasticity of a market's sales when every {what} rises."]
-    notes += [_SURPRISE] * markets.dynamic
+    notes += _timing(estimated.demand, found)
     if market is None:
         name = "prices" if column == markets.price else column
-        table = markets.by_row({name: values} | found.columns("elasticity"))
-        plot = Plot(("elasticity",), x=name, kind="scatter")
+        table = markets.by_row({name: values} | found.columns("elasticity") | _permanent(found))
+        drawn = tuple(kind for kind in ("elasticity", "permanent") if kind in table)
+        plot = Plot(drawn, x=name, kind="scatter", y_label="elasticity")
         title = f"Own-{what} elasticities"
         return Analysis(title, table, (*notes, INTERVAL_NOTE), plot, found.summary())
     sales = estimated.demand.observed
@@ -116,14 +121,19 @@ def diversion(
 
     def statistics(demand: Demand) -> dict[str, ArrayLike]:
         own, total = demand.observed.own_and_total_slopes(markets.price)
-        return {"to_outside": (total / own)[rows], "mean_to_outside": (total / own)[rows].mean()}
+        ratio = (total / own)[rows]
+        results = {"to_outside": ratio, "mean_to_outside": ratio.mean()}
+        if lasting := _lasting_slopes(demand, markets.price):
+            ratio = (lasting[1] / lasting[0])[rows]
+            results |= {"permanent": ratio, "mean_to_outside_permanent": ratio.mean()}
+        return results
 
     def ratios(rows: Array) -> Array:
         slopes = sales.slopes(rows, markets.price)
         return np.where(np.eye(len(rows)), np.nan, -slopes.T / np.diag(slopes)[:, None])
 
     found = estimated.uncertain(statistics)
-    waiting = [f"{_SURPRISE} The outside good is to wait."] * markets.dynamic
+    waiting = _timing(estimated.demand, found) + ["The outside good is to wait."] * markets.dynamic
     if market is not None:
         table = markets.square(rows, ratios(rows)).assign(outside=found.values["to_outside"])
         note = "An entry is the part of its row's lost sales that goes to its column."
@@ -137,11 +147,31 @@ def diversion(
         rival[own], ratio[own] = names[own][matrix.argmax(axis=1)], matrix.max(axis=1)
     columns = found.columns("to_outside") | {"closest_rival": rival, "to_closest_rival": ratio}
     note = "Each is a part of the sales that a product loses when its price rises a little."
-    table = markets.by_row(columns | {"prices": markets.prices})
+    table = markets.by_row(columns | {"prices": markets.prices} | _permanent(found))
     plot = Plot(("to_outside", "to_closest_rival"), "prices", "scatter", y_label="diversion ratio")
     return Analysis(
         "Diversion ratios", table, (note, *waiting, INTERVAL_NOTE), plot, found.summary()
     )
+
+
+def _lasting_slopes(demand: Demand, column: str) -> tuple[Array, Array] | None:
+    """The slopes in a lasting change, if consumers look ahead and products have ids."""
+    if isinstance(demand, ForwardDemand) and demand.markets.table.has("product_ids"):
+        return demand.lasting_slopes(column)
+    return None
+
+
+def _permanent(found: Uncertain) -> dict[str, Array]:
+    return found.columns("permanent", "permanent_") if "permanent" in found.values else {}
+
+
+def _timing(demand: Demand, found: Uncertain) -> list[str]:
+    lasting = (
+        " 'permanent' is the response in the same period if the change lasts for the rest of the "
+        f"product's life. {demand.lasting_note}"
+    )
+    note = "These are for a surprise that lasts one period." + lasting * bool(_permanent(found))
+    return [note] * demand.dynamic
 
 
 class _Rise(NamedTuple):

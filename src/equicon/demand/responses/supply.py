@@ -92,20 +92,21 @@ def merger(
         results = {"change": change, "mean_change": change.mean()}
         if merged.any():
             results["mean_change_of_merged"] = change[merged].mean()
-        return results | welfare.of(new, demand.observed)
+        return results | welfare.of(demand, new, demand.observed)
 
     wrong, doubts = cost_doubts(estimated.demand, before)
     with searching(doubts) as show:
         solved = game(estimated.demand).equilibrium(markets.prices, show)
         wrong = check_maximum(game(estimated.demand), solved, wrong)
-        welfare = Welfare.choose(solved.sales, estimated.demand.observed, 0, only_prices=True)
+        old = estimated.demand.observed
+        welfare = Welfare(estimated.demand, solved, old, Change(), by_value=False)
         found = estimated.uncertain(statistics)
     columns = {"merged": merged, "prices": markets.prices, "new_prices": solved.prices}
     columns |= found.columns("change")
-    columns |= {"shares": estimated.demand.observed.shares, "new_shares": solved.sales.shares}
+    columns |= {"shares": old.shares, "new_shares": solved.sales.shares}
     table = markets.by_row(columns | {"profit_maximum": ~wrong})
     note = "'change' is that of price, as a fraction. Marginal costs stay as they were."
-    notes = (*doubts, note, *conduct(before), *welfare.notes(found.values), INTERVAL_NOTE)
+    notes = (*doubts, note, *conduct(before), *welfare.notes, INTERVAL_NOTE)
     plot = Plot(("change",), x="prices", kind="scatter", y_label="change in price")
     return Analysis(f"Prices {what}", table, notes, plot, found.summary())
 

@@ -14,6 +14,7 @@ from equicon.data.formulas.design import Design
 from equicon.demand.consumers import TasteData, product_deviations, taste_deviations
 from equicon.demand.responses.interface import Change, Demand
 from equicon.demand.responses.markets import Markets
+from equicon.demand.tastes import log_availability, log_if_available
 from equicon.errors import InputError
 from equicon.program import Array
 
@@ -74,7 +75,8 @@ class Utility:
         tastes = Terms.tastes(demand.data, demand.params)
         value = Utility(demand.markets, tastes)._sum((part, part.design.matrix) for part in tastes)
         if (available := demand.data.population.availability) is not None:
-            value = value + np.log(np.maximum(available, 1e-300))
+            rho = demand.params.get("rho", 0.0)
+            value = value + log_availability(available) - rho * log_if_available(available)
         return np.asarray(demand.values["mean_utility"][:, None] + value)
 
     def gain(self, change: Change) -> Array:

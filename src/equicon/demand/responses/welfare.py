@@ -2,21 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from equicon.demand.responses.area import Area
 from equicon.demand.responses.durable import DurableSales
 from equicon.demand.responses.estimated import Estimated
-from equicon.demand.responses.interface import Demand, Sales
+from equicon.demand.responses.interface import Change, Demand, Sales
+from equicon.demand.responses.markets import Markets
 from equicon.demand.responses.pricing import Prices
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
 from equicon.estimation.delta import INTERVAL_NOTE
 from equicon.program import Array
+
+_BEYOND = "of_which_beyond_data"
+_AREA_NOTE = (
+    "'consumer_gain' is the change in consumer surplus, in money for each household: the area "
+    "under the demand of each period of the data, as a present value when consumers learn of it."
+)
+_VALUE_NOTE = (
+    "The expected and realised changes in surplus come from the consumers' value function, and so "
+    "also count what they believe of the time beyond the data. Beliefs that are a regression can "
+    "put them far off, so rely on 'consumer_gain'."
+)
+_WITHHELD_NOTE = (
+    "The changes in the consumers' value function are left blank: their beliefs extrapolate this "
+    "change so far as to reverse its sign. Use 'consumer_gain'."
+)
+_HALF_NOTE = (
+    "'rule_of_half' approximates the change in surplus by the fall in each price times the mean of "
+    "its old and new sales."
+)
 
 
 def surplus(estimated: Estimated) -> Analysis:
@@ -43,48 +63,57 @@ def surplus(estimated: Estimated) -> Analysis:
     return Analysis("Consumer surplus", table, (*notes, INTERVAL_NOTE), plot, found.summary())
 
 
-@dataclass(frozen=True)
 class Welfare:
-    """The measures of the change in surplus that an analysis reports."""
+    """The measures of a change in surplus that exist at the estimates.
 
-    #: The date from which the change counts.
-    news: int
-    #: Whether the model gives surplus in money, and its notes on that or the reason why not.
-    in_money: bool
-    explanation: list[str]
-    #: Whether nothing but prices changes, so that the rule of a half applies.
-    only_prices: bool
+    Args:
+        demand: The estimated demand, with any added rows.
+        new: The market after the change.
+        old: The sales in the data.
+        change: The change, apart from the prices that firms choose.
+        by_value: Whether to give the changes in the value function of a durable good's buyers.
+    """
 
-    @staticmethod
-    def choose(new: Sales, old: Sales, news: int, *, only_prices: bool) -> Welfare:
-        """The measures that exist at the estimates."""
+    def __init__(
+        self, demand: Demand, new: Prices, old: Sales, change: Change, *, by_value: bool = True
+    ) -> None:
+        self._news, self._area, notes = change.news, None, []
+        self._only_prices = change.is_only_in(demand.markets.price) and demand.original is None
+        values: dict[str, Any] = {}
         try:
-            new.surplus_changes(old, news)
+            if isinstance(old, DurableSales) and isinstance(new.sales, DurableSales):
+                old.refuse_lasting_price("Surplus in money")
+                self._area = Area(demand, new.sales, old)
+                notes.append(_AREA_NOTE)
+            if by_value or not self._area:
+                values = new.sales.surplus_changes(old, self._news)
+                notes += old.surplus_notes()
         except InputError as error:
-            return Welfare(news, False, [str(error)], only_prices)
-        return Welfare(news, True, old.surplus_notes(), only_prices)
+            notes.append(str(error))
+        self._valued, self._withheld = bool(values), list[str]()
+        if self._area and values:
+            gain = old.overall(self._area.value, self._news)
+            if any(values[name] * gain < -1e-16 for name in values.keys() - {_BEYOND}):
+                self._withheld = list(values)
+            notes.append(_WITHHELD_NOTE if self._withheld else _VALUE_NOTE)
+        #: How to read them.
+        self.notes = notes + [_HALF_NOTE] * self._only_prices
 
-    def of(self, new: Prices, old: Sales) -> dict[str, Any]:
-        """Their values."""
-        results = new.sales.surplus_changes(old, self.news) if self.in_money else {}
-        if self.only_prices:
+    def of(self, demand: Demand, new: Prices, old: Sales) -> dict[str, Any]:
+        """Their values at any parameters."""
+        results: dict[str, Any] = {}
+        if self._area:
+            assert isinstance(old, DurableSales) and isinstance(new.sales, DurableSales)
+            gains = self._area.near(demand, new.sales, old)
+            results["consumer_gain"] = old.overall(gains, self._news)
+        if self._valued:
+            results |= new.sales.surplus_changes(old, self._news)
+            results |= dict.fromkeys(self._withheld, np.nan)
+        if self._only_prices:
             saved = (old.markets.prices - new.prices) * (old.shares + new.sales.shares) / 2
-            results["rule_of_half"] = old.overall(old.markets.total(saved), self.news)
+            results["rule_of_half"] = old.overall(old.markets.total(saved), self._news)
         return results
 
-    def notes(self, found: Mapping[str, Array]) -> list[str]:
-        """How to read them."""
-        notes = list(self.explanation)
-        if self.only_prices:
-            notes.append(
-                "'rule_of_half' approximates the change in surplus by the fall in each price times "
-                "the mean of its old and new sales."
-            )
-        beyond = found.get("of_which_beyond_data")
-        if beyond is not None and abs(beyond) > abs(found["realised_surplus_change"]) / 2 + 1e-8:
-            notes.append(
-                "Most of the change in surplus lies beyond the data. It then shows how beliefs "
-                "extrapolate, and may even have the wrong sign. Rely on "
-                + ("'rule_of_half'." if self.only_prices else "the surplus of each period.")
-            )
-        return notes
+    def columns(self, markets: Markets) -> dict[str, Array]:
+        """For a durable good, the gain at each date."""
+        return {"consumer_gain": markets.by_date(self._area.value)} if self._area else {}

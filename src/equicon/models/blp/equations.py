@@ -6,7 +6,7 @@ is an unknown of its own, so no product's equation contains another product.
 
 from __future__ import annotations
 
-from equicon.demand.choices.nests import nested, utility_step
+from equicon.demand.choices.nests import correlation, nested, utility_step
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.equations import Equations
 from equicon.demand.tastes import Consumers
@@ -38,7 +38,8 @@ def equations(markets: Data) -> Equations:
     mean_utility = program.unknown("mean_utility", over=product, start=start)
     inclusive_value = program.unknown("inclusive_value", over=(market, consumer))
     deviation = consumers.deviation(program, markets.tastes, markets.random_terms, product, "taste")
-    utility = mean_utility + (deviation + full(0.0, consumer)) + consumers.access(product)
+    access = consumers.access(product, correlation(program, markets))
+    utility = mean_utility + (deviation + full(0.0, consumer)) + access
     utility, log_within = nested(program, markets, utility, product)
     products = logsumexp(utility, over=product)
 

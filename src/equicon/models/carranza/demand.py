@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, exprel
+from scipy.special import expit
 
-from equicon.demand.responses import Change, Choice, Demand, DurableSales, Utility
+from equicon.demand.responses import Change, Choice, DurableSales, ForwardDemand, Utility
 from equicon.demand.responses.durable import by_state
 from equicon.models.carranza.data import Data
 from equicon.models.carranza.equations.industry import surviving
@@ -23,30 +23,18 @@ class AdoptionSales(DurableSales):
         return self.surplus_over_waiting()
 
     def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
-        # By the envelope theorem a rise in the inclusive value is worth as much as the share that
-        # buys. The value of waiting (7) describes behaviour, and is too rough to measure welfare.
-        self._check_money()
-        old, new = (np.maximum(sales.buyers, 1e-300) for sales in (before, self))
-        gain = old * exprel(np.log(new / old))
-        gain *= self.choice.inclusive_value - before.choice.inclusive_value
-        money = (self.weights * gain / self._mean_money(before, news)).sum(axis=1)
-        return {"realised_surplus_change": self.overall(money, news)}
+        changes = super().surplus_changes(before, news)
+        return {name: changes[name] for name in changes if name.startswith("expected")}
 
     def surplus_notes(self) -> list[str]:
         return [
-            "Surplus is money for each household: what a period's market is worth over waiting. "
-            "The realised change is the present value of the change in each period's inclusive "
-            "value, times the logarithmic mean of the shares that buy before and after.",
-            *super().surplus_notes()[1:],
+            "Surplus is money for each household: what a period's market is worth over waiting."
         ]
 
 
 @dataclass(frozen=True, eq=False)
-class AdoptionDemand(Demand):
+class AdoptionDemand(ForwardDemand):
     """Those who have not yet bought weigh the products against the reservation value (7)."""
-
-    dynamic: ClassVar[bool] = True
-    takes_copies: ClassVar[bool] = True
 
     data: Data
 
@@ -72,6 +60,10 @@ class AdoptionDemand(Demand):
             discount=data.spec.discount,
             option=by_state(waiting, 0.0),
         )
+
+    def outlook(self, gain: Array) -> Array:
+        slope = self.reservation(np.ones(1)) - self.reservation(np.zeros(1))
+        return by_state(slope[self.markets.codes] * gain, 0.0)
 
     @property
     def lasting_note(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.polynomial import Chebyshev
@@ -17,6 +17,7 @@ from equicon.demand.responses import (
     Choice,
     Demand,
     DurableSales,
+    ForwardDemand,
     Hazard,
     Terms,
     Utility,
@@ -59,19 +60,17 @@ class StoppingSales(DurableSales):
     def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
         # What consumers expect of the whole future must not carry one period's error in sales.
         new, old = (replace(sales, weights=np.ones_like(self.weights)) for sales in (self, before))
-        expected = DurableSales.surplus_changes(new, old, news)["expected_surplus_change"]
-        return super().surplus_changes(before, news) | {"expected_surplus_change": expected}
+        even = DurableSales.surplus_changes(new, old, news)
+        expected = {name: even[name] for name in even if name.startswith("expected")}
+        return super().surplus_changes(before, news) | expected
 
 
 @dataclass(frozen=True, eq=False)
-class StoppingDemand(Demand):
+class StoppingDemand(ForwardDemand):
     """Households in the market buy the best product if it is worth more than waiting.
 
     Each row keeps the ratio of its observed to its predicted sales, so no change gives the data.
     """
-
-    dynamic: ClassVar[bool] = True
-    takes_copies: ClassVar[bool] = True
 
     data: Data
 
@@ -101,6 +100,9 @@ class StoppingDemand(Demand):
             discount=params["discount"],
             option=by_state(waiting[:, None] - never, 0.0),
         )
+
+    def outlook(self, gain: Array) -> Array:
+        return by_state((1 - self.permanent_part)[self.markets.codes, None] * gain, 0.0)
 
     @cached_property
     def permanent_part(self) -> Array:

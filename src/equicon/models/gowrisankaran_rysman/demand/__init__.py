@@ -8,13 +8,12 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import expit
 
-from equicon.demand.responses import Change, Choice, Demand, DurableSales, Terms, Utility
+from equicon.demand.responses import Change, Choice, DurableSales, ForwardDemand, Terms, Utility
 from equicon.errors import InputError
 from equicon.models.gowrisankaran_rysman.data import CROWDING, Data
 from equicon.models.gowrisankaran_rysman.demand.behaviour import Behaviour, ConsumerProblem
@@ -25,11 +24,8 @@ _NO_CHANGE = Change(beliefs="unchanged")
 
 
 @dataclass(frozen=True, eq=False)
-class DurableDemand(Demand):
+class DurableDemand(ForwardDemand):
     """Consumers who decide when to buy, and when to replace what they hold."""
-
-    dynamic: ClassVar[bool] = True
-    takes_copies: ClassVar[bool] = True
 
     data: Data
     #: The compiled problem of each change in use. It serves for all values of the parameters.
@@ -51,6 +47,34 @@ class DurableDemand(Demand):
                 "beliefs = \"re-solved\", or estimate with a larger 'value_reach'."
             )
         return self.follow(solved, change)
+
+    def outlook(self, gain: Array) -> Array:
+        usual, markets, spec = self.usual, self.markets, self.data.spec
+        choice = self.choice(usual)
+        mix = markets.total(choice.chance[..., None] * usual.kind)
+        mix = np.pad(mix, ((0, 0), (0, 0), (1, 0)))
+        if spec.process != "perfect-foresight":
+            # The outlook follows the inclusive value, of which a buyer's outlook is itself a part.
+            slope = usual.option_slope / (1 - (mix * usual.option_slope).sum(2, keepdims=True))
+            return np.asarray(slope[markets.codes] * gain[..., None])
+        buying, same = (
+            expit(choice.inclusive_value[..., None] - usual.reservation),
+            np.eye(mix.shape[2]),
+        )
+        ageing = spec.discount * ((1 - spec.breakdown) * same + spec.breakdown * same[0])
+        ids, found = markets.table.ids("product_ids"), np.empty((*gain.shape, len(same)))
+        for t, rows in reversed(list(enumerate(markets.rows))):
+            gains = np.zeros((len(ids.labels), gain.shape[1]))
+            np.add.at(gains, ids.codes[rows], gain[rows])
+            chance = buying[t, :, :, None]
+            # Outlooks are by consumer, state and product, and each is linear in the next one.
+            carried = ageing @ ((1 - chance) * same + chance * mix[t, :, None])
+            added = ageing @ chance * gains.T[:, None]
+            if markets.ends[t]:
+                option = np.linalg.solve(same - carried, added)
+            found[rows] = np.moveaxis(option[..., ids.codes[rows]], 2, 0)
+            option = carried @ option + added
+        return found
 
     @property
     def lasting_note(self) -> str:
@@ -97,6 +121,10 @@ class DurableDemand(Demand):
             stock[t] = np.c_[1 - goods.sum(axis=1), goods]
             buying = stock[t] * chance[t]
             goods = goods - buying[:, 1:] + buying.sum(axis=1, keepdims=True) * mix[t]
+
+        def variety() -> Array:
+            return self.params[CROWDING] * changed.worth_of_flow
+
         sales = DurableSales(
             markets=markets,
             change=change,
@@ -109,6 +137,7 @@ class DurableDemand(Demand):
             survival=data.survival,
             discount=data.spec.discount,
             option=pick("option", after),
+            variety=variety if data.spec.crowding else None,
         )
         if not (sales.shares >= 0).all():
             raise InputError(

@@ -112,6 +112,19 @@ class Behaviour:
         return np.dstack([self._by_period(self._output("waiting")), owning])
 
     @cached_property
+    def option_slope(self) -> Array:
+        """Its derivative in the period's inclusive value, if beliefs are a regression."""
+        system, m = self.problem.system, self.problem.market
+        moves = np.zeros((1, system.size))
+        (delta,) = (each for each in system.program.unknowns if each.name == "inclusive_value")
+        moves[0, system.spans[delta]] = 1
+        waiting, owning = (
+            system.differentiate(self._output(name), self.x, moves, (m.period, m.consumer, *more))
+            for name, more in (("waiting", ()), ("owning", (m.holding,)))
+        )
+        return np.dstack([waiting[0], owning[0]])
+
+    @cached_property
     def reservation(self) -> Array:
         """The value of not buying, laid out as `option` is. It is infinite if she cannot buy."""
         held = np.where(self.problem.markets.spec.repurchase, self.held, np.inf)

@@ -162,6 +162,7 @@ def equilibrium(m: Market) -> Program:
         "purchase_mix": (choice * kind).sum(product),
         "continuation": continuation,
         "waiting": beliefs.now(waiting),
+        "owning": beliefs.now(option),
         "log_choice": value - delta,
         "staying": new * entering * m.sales + (holdings * replacing**2).sum(holding),
     } | ({} if log_within is None else {"log_within": log_within})

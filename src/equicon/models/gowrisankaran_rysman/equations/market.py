@@ -8,13 +8,11 @@ import numpy as np
 
 from equicon.data.formulas.design import Design
 from equicon.data.markets.agents import Agents
-from equicon.demand.tastes import Consumers, Taste
+from equicon.demand.choices.nests import correlation
+from equicon.demand.tastes import Consumers, Taste, log_availability
 from equicon.econometrics.interpolation import Grid
 from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.program import Array, Expression, Index, Program, data, full
-
-# What it costs in utility to buy a product that is not on sale: nobody does.
-_PROHIBITIVE = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,14 +99,14 @@ class Market:
         self.liking = deviation("liking") / markets.outcome_scale + full(0.0, self.consumer)
         #: The one-off utility of buying it: −P in the paper, and any effect of the season.
         self.payment = coefficient * data(price, product) + deviation("price_taste")
-        self.payment += self.consumers.access(product)
         if effects := markets.season_parameters:
             effect = Index("season_effect", [parameter.name for parameter in effects])
             dummies = data(markets.seasons.dummies[:, 1:], (self.period, effect))
             self.payment += (program.parameters(effects, over=effect) * dummies).sum(effect)
+        self.payment += self.consumers.access(product, correlation(program, markets))
         self.payment = markets.amended(program, "payment", self.payment)
-        if not self.scenario.on_sale.all():
-            self.payment -= data(_PROHIBITIVE * ~self.scenario.on_sale, product)
+        if (self.scenario.on_sale != 1).any():
+            self.payment += data(log_availability(self.scenario.on_sale), product)
 
     def _add_holdings(self) -> None:
         #: The nodes in quality, each product's weights on them, and what they are worth to own.

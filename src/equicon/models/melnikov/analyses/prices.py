@@ -56,8 +56,7 @@ def elasticities(
     column = markets.price if characteristic is None else demand.column(characteristic)
     own, total = np.array(sales.own_and_total_slopes(column)) * markets.table.numbers(column)
     sold = markets.total(sales.shares)
-    kept = (total * ((1 - part) / sold)[markets.codes]) * sales.shares
-    moves = {"own_temporary": own, "own_permanent": own - kept}
+    moves = {"own_temporary": own, "own_permanent": demand.lasting_slopes(column)[0]}
     if by == "product":
         columns = {name: move / sales.shares for name, move in moves.items()}
         return replace(found, table=found.table.assign(**columns))
