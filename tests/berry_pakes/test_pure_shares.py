@@ -47,6 +47,17 @@ def test_shares_are_those_of_all_pairs(seed):
     market, theta = random_market(seed, 9, 300 if seed < 2 else 30, seed % 4, ties=seed % 4 == 1)
     delta = np.r_[0.0, np.sqrt(market.prices[1:]) + np.random.default_rng(seed).normal(0, 0.2, 9)]
     found = Envelope(market, delta, theta).shares
+    # Each of several equal prices counts as one part in a million above the one before.
+    equal_before = np.arange(10) - np.searchsorted(market.prices, market.prices)
+    untied = replace(market, prices=market.prices * (1 + 1e-6 * equal_before))
+    np.testing.assert_allclose(found[1:], by_the_letter(untied, delta, theta), atol=1e-14)
+
+
+def test_a_nearly_free_good_costs_the_others_no_digits():
+    market, theta = random_market(0, 9, 300)
+    market.prices[1] = 1e-13
+    delta = np.r_[0.0, np.sqrt(market.prices[1:]) + np.random.default_rng(0).normal(0, 0.2, 9)]
+    found = Envelope(market, delta, theta).shares
     np.testing.assert_allclose(found[1:], by_the_letter(market, delta, theta), atol=1e-14)
 
 

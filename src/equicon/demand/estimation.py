@@ -59,7 +59,7 @@ def estimate_gmm(
             values = start.system.unpack(start.x)
     solve = partial(run.solve, scale=scale)
     if isinstance(data, TasteData):
-        unsigned = [taste.parameter.name for taste in data.tastes if _is_unsigned(data, taste)]
+        unsigned = [taste.parameter.name for taste in data.tastes if is_unsigned(data, taste)]
         solve = partial(solve, finish=partial(_with_positive_sigmas, data), unsigned=unsigned)
     for step in range(1, data.spec.steps + 1):
         system = run.system(data, state)
@@ -140,7 +140,7 @@ def _with_positive_sigmas(data: TasteData, solution: Solution, solve: Solve) -> 
     for taste in data.tastes:
         if flipped := _mirror_image(data, taste, found):
             sigma = taste.parameter
-            arbitrary = _is_unsigned(data, taste)
+            arbitrary = is_unsigned(data, taste)
             if arbitrary or (sigma.start >= 0 and -found[sigma.name] > sigma.scale):
                 mirrored, rivals = mirrored | flipped, rivals or not arbitrary
     if not solution.converged or not mirrored:
@@ -152,7 +152,7 @@ def _with_positive_sigmas(data: TasteData, solution: Solution, solve: Solve) -> 
     return again
 
 
-def _is_unsigned(data: TasteData, taste: Taste) -> bool:
+def is_unsigned(data: TasteData, taste: Taste) -> bool:
     """Whether a taste is a sigma whose nodes are symmetric, or stand for nodes that are."""
     is_sigma = taste.trait == taste.term
     return is_sigma and (data.has_own_draws or data.population.is_symmetric(taste.trait))

@@ -72,6 +72,8 @@ class Program:
         #: If set, so many leading blocks read no later unknown, and the rest have a loop of their
         #: own. The solvers then close the two loops one after the other.
         self._leading = 0
+        #: Whether each update solves its block outright, reading its own unknown only as a guess.
+        self.exact_updates = False
         #: Whether a model's `extend` has been applied.
         self.extended = False
         #: The terms of its equations that a user's class may amend.

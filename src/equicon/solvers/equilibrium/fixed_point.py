@@ -67,7 +67,9 @@ class Equilibrium:
                 blocks = [block for block in blocks if block.rows.start >= rows]
             sweeper = Sweeper(self.structure, blocks, x, plain=False)
             limit = self.monitor.sweeps + int(effort * settings.max_sweeps)
-            sweeper.sweep()
+            # After exact updates, a second sweep finds nothing left to move.
+            for _ in range(1 + self.system.program.exact_updates):
+                sweeper.sweep()
             newton = self._may_use_newton and self.structure.is_direct(sweeper.point)
             if not newton and sweeper.error > tolerance:
                 sweeper.calibrate()

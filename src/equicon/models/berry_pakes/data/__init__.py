@@ -71,6 +71,11 @@ class Data(TasteData):
             ]
         return [*super().nonlinear_parameters, *map(self.settings.apply, own)]
 
+    @property
+    def price_sigma(self) -> Parameter:
+        """The standard deviation of log price sensitivity."""
+        return self.nonlinear_parameters[len(self.tastes)]
+
     @cached_property
     def taste_terms(self) -> Array:
         """By row and taste: the characteristic that the taste is for."""

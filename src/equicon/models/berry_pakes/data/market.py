@@ -11,8 +11,8 @@ from equicon.program import Array
 
 #: Prices this close, relative to their size, are tied.
 TIED = 1e-9
-# Between tied products (15) divides by zero. This relative gap stands in, so that the one draw that
-# is indifferent between them is split by price sensitivity. It changes no other draw's choice.
+# Between tied products (15) divides by zero. Each is taken to cost this part more than the one
+# before, so that the one draw that is indifferent between them is split by price sensitivity.
 # All draws are indifferent between twins, which so get the same mean utility to within this gap.
 _TIE_BREAK = 1e-6
 
@@ -54,13 +54,18 @@ class Market:
         return len(self.prices)
 
     @cached_property
+    def slots(self) -> Array:
+        """Each product's place among the market's rows, which is how a program orders them."""
+        return np.argsort(np.argsort(self.rows))
+
+    @cached_property
     def gaps(self) -> Array:
         """The denominators of (15): at [j, k], how much dearer good k is than good j."""
-        gaps = self.prices - self.prices[:, None]
-        places = np.arange(len(self))
-        steps = np.where(places == places[:, None], 1, places - places[:, None])
-        tied = np.abs(gaps) <= TIED * self.prices
-        return np.where(tied, _TIE_BREAK * steps * np.maximum(self.prices, self.prices[1]), gaps)
+        # A tie is broken in the prices themselves, so that the gaps of three goods add up.
+        tied = np.diff(self.prices) <= TIED * self.prices[1:]
+        prices = self._raised(np.where(tied, _TIE_BREAK, TIED / 2))
+        # No cut-off lies between a good and itself, so any divisor serves there.
+        return np.asarray(prices - prices[:, None] + np.diag(_TIE_BREAK * prices + (prices == 0)))
 
     @cached_property
     def closest(self) -> float:
@@ -90,6 +95,9 @@ class Market:
 
     def spread(self, least: float) -> Market:
         """The market with prices raised until each exceeds the last by a share of `least`."""
-        ladder = np.log1p(least) * np.arange(len(self) - 1)
-        logs = np.maximum.accumulate(np.log(self.prices[1:]) - ladder) + ladder
-        return replace(self, prices=np.r_[0.0, np.exp(logs)])
+        return replace(self, prices=self._raised(least))
+
+    def _raised(self, least: Array | float) -> Array:
+        """The lowest prices, no lower than these, whose relative gaps are at least `least`."""
+        slack = self.prices - np.r_[0.0, np.cumsum(least * self.prices[1:])]
+        return np.asarray(self.prices + (np.maximum.accumulate(slack) - slack))

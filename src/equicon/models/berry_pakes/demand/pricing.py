@@ -123,8 +123,6 @@ class MarketGame:
             # A product that sells nothing comes back if its first sales would add to profit.
             entry = choice.entry(unsold + 1)
             cut = np.maximum(entry.shortfall, 0.0) / (entry.alpha * self.unit)
-            gain = margins[unsold] - cut
-            for goods, weight in ((entry.cheaper, 1 - entry.weight), (entry.dearer, entry.weight)):
-                gain -= (goods > 0) * together[unsold, goods - 1] * weight * margins[goods - 1]
+            gain = (together[unsold] * entry.lead[:, 1:]) @ margins - cut
             steps[unsold] = np.where(gain > 0, -cut - gain / 4, 0.0)
         return steps

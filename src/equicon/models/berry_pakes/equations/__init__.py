@@ -12,7 +12,7 @@ import numpy as np
 from equicon.demand.equations import Equations, gmm_program
 from equicon.estimation.run import State
 from equicon.models.berry_pakes.data import Data
-from equicon.models.berry_pakes.equations.externals import Inverse, Shares
+from equicon.models.berry_pakes.equations.externals import Inverse, Latest, Shares
 from equicon.models.berry_pakes.equations.inversions import logit_newton
 from equicon.models.berry_pakes.equations.logit import stacked_consumers
 from equicon.program import Array, Index, Program, data, exp, external, log, logaddexp, logsumexp
@@ -30,13 +30,14 @@ def pure(sample: Data) -> Equations:
     mean_utility = program.unknown("mean_utility", over=product)
     delta, unit = mean_utility * sample.outcome_scale, sample.outcome_scale
 
+    latest: Latest = {}
     shares, sold, inverse, papers_inverse = (
         external(function, [(delta, product), (theta, taste)], result=product, batch=market)
         for function in (
-            Shares(sample.markets, continued=True),
-            Shares(sample.markets, continued=False),
-            Inverse(sample, plain=False),
-            Inverse(sample, plain=True),
+            Shares(sample.markets, latest, continued=True),
+            Shares(sample.markets, latest, continued=False),
+            Inverse(sample, latest, plain=False),
+            Inverse(sample, latest, plain=True),
         )
     )
     program.constrain(
@@ -55,7 +56,7 @@ def pure(sample: Data) -> Equations:
         meaning="A product's share is the consumers whose price sensitivity lies between its "
         "cut-offs with all cheaper and all dearer goods.",
     )
-    program.outputs["shares"] = sold
+    program.outputs["shares"], program.exact_updates = sold, True
     return Equations(program, product, delta)
 
 
@@ -94,7 +95,7 @@ def modified_blp(sample: Data, start: Array | None = None) -> Equations:
         external(function, [(delta, product), (theta, taste)], result=product, batch=market)
         if start is None
         else delta - log(shares / observed) / scale
-        for function in (Inverse(sample, plain=False), Inverse(sample, plain=True))
+        for function in (Inverse(sample, {}, plain=False), Inverse(sample, {}, plain=True))
     )
     program.constrain(
         "shares",
@@ -107,7 +108,7 @@ def modified_blp(sample: Data, start: Array | None = None) -> Equations:
         source="(9)",
         meaning="Each product's predicted share is its observed share.",
     )
-    program.outputs["shares"] = shares
+    program.outputs["shares"], program.exact_updates = shares, start is None
     return Equations(program, product, delta)
 
 

@@ -7,10 +7,12 @@ consumers with a lower α prefer the dearer one. Everything here is a sum over t
 
 from __future__ import annotations
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from equicon.models.berry_pakes.data.market import Market
@@ -25,10 +27,8 @@ class Entry(NamedTuple):
     #: The rise in mean utility that it takes.
     shortfall: Array
     draw: Array
-    cheaper: Array
-    dearer: Array
-    #: The dearer neighbour's weight in the utility that the good has to match.
-    weight: Array
+    #: By such good and any good: how a rise in the latter's mean utility lessens the shortfall.
+    lead: Array
     #: The share that a further unit of mean utility would then win.
     slope: Array
     #: The price sensitivity of its first buyers.
@@ -41,9 +41,9 @@ class Envelope:
     def __init__(
         self, market: Market, delta: Array, theta: Array, deviations: Array | None = None
     ) -> None:
-        self.market, self.delta, self.theta, self.sigma = market, delta, theta, float(theta[-1])
+        self.market, self.delta, self.theta, self.sigma = market, delta, theta.copy(), theta[-1]
         self.deviations = market.deviations(theta) if deviations is None else deviations
-        self._cells = cells = _on_envelope(self.deviations + delta, market.gaps)
+        self._cells = cells = _on_envelope(market, delta, market.traits * theta[:-1])
         draw = cells // len(market)
         good = cells - draw * len(market)
         at = np.flatnonzero(good)
@@ -64,14 +64,16 @@ class Envelope:
         return Envelope(self.market, delta, self.theta, self.deviations)
 
     def revived(self) -> Envelope:
-        """The same with each product that does not sell raised until it just does."""
+        """The same with each product that does not sell raised until it is about to.
+
+        That changes no share and no cut-off. The slopes are those of its first sales.
+        """
         if not len(lost := self.lost):
             return self
-        entry, delta = self.entry(lost), self.delta.copy()
-        wanted = np.minimum(self.market.shares[lost], 0.1 * self.market.weights[entry.draw])
-        delta[lost] += np.maximum(entry.shortfall, 0.0)
-        delta[lost] += np.minimum(0.1 * wanted / entry.slope, 1e-5 * np.abs(delta[lost]))
-        return self.at(delta)
+        entry, raised = self.entry(lost), copy(self)
+        raised.delta = self.delta + self._total(lost, np.maximum(entry.shortfall, 0.0))
+        raised.in_delta = self.in_delta + entry.slope * entry.lead.T @ entry.lead
+        return raised
 
     @cached_property
     def lost(self) -> Array:
@@ -174,9 +176,9 @@ class Envelope:
         below, above = np.abs(market.gaps[cheaper, goods]), np.abs(market.gaps[goods, dearer])
         density = np.exp(-((np.log(alpha) / self.sigma) ** 2) / 2) / (_ROOT_TWO_PI * self.sigma)
         slope = market.weights[draw] * density / alpha * (1 / below + between / above)
-        return Entry(
-            shortfall[pick], draw, cheaper, dearer, between * below / (below + above), slope, alpha
-        )
+        weight, each = (between * below / (below + above))[:, None], np.eye(size)
+        lead = each[goods] - (1 - weight) * each[cheaper] - weight * each[dearer]
+        return Entry(shortfall[pick], draw, lead, slope, alpha)
 
     @cached_property
     def _density(self) -> Array:
@@ -203,32 +205,26 @@ class Envelope:
         return np.asarray(np.diag(matrix.sum(axis=1)) - matrix, float)
 
 
-def _on_envelope(utility: Array, gaps: Array) -> Array:
+def _on_envelope(market: Market, delta: Array, tastes: Array) -> Array:
     """The flat positions of the goods that sell, by draw and in order of price (footnote 15).
 
-    A good must beat all cheaper ones at α = 0. Then those whose two cut-offs are out of order are
-    dropped, in all draws at once, until none is left.
+    Wherever the cut-offs between neighbours in price are out of order, the good between them is
+    dropped and they are pooled. That is isotonic regression, with the price gaps as weights. One
+    regression serves many draws, if each draw's cut-offs are shifted clear of the last one's.
     """
-    size = utility.shape[1]
-    candidate = np.ones(utility.shape, bool)
-    np.greater(utility[:, 1:], np.maximum.accumulate(utility, axis=1)[:, :-1], out=candidate[:, 1:])
-    cells = np.flatnonzero(candidate)
-    settled: list[Array] = []
-    good, level = cells - cells // size * size, utility.take(cells)
-    while True:
-        cutoff = (level[1:] - level[:-1]) / gaps.take(good[:-1] * size + good[1:])
-        inside = good > 0
-        dropped = np.zeros(len(cells), bool)
-        dropped[1:-1] = (cutoff[:-1] <= cutoff[1:]) & inside[1:-1] & inside[2:]
-        count = np.count_nonzero(dropped)
-        if not count:
-            return np.sort(np.concatenate([*settled, cells]), stable=True)
-        keep = ~dropped
-        if len(cells) > 1000 and count < len(cells) // 10:
-            draw, busy = cells // size, np.zeros(len(utility), bool)
-            busy[draw[dropped]] = True
-            unsettled = busy[draw]
-            settled.append(cells[~unsettled])
-            keep &= unsettled
-        at = np.flatnonzero(keep)
-        cells, good, level = cells[at], good[at], level[at]
+    size, terms, prices = len(market), market.terms, market.prices[1:]
+    # A last good, far dearer and no better, takes all negative cut-offs into one near zero.
+    gaps = np.append(np.diagonal(market.gaps, 1), 1e9 * prices[-1])
+    rises = np.column_stack([terms, delta])
+    cutoffs = np.diff(rises, axis=0, append=rises[-1:]).T / gaps
+    highest = (np.abs(terms[1:]) @ np.abs(tastes).max(axis=0) + np.abs(delta[1:])) / prices + 1e-100
+    shift, cells = 2 * highest.max(), []
+    # A shift costs digits, so a good that is nearly free leaves room for fewer draws at a time.
+    count = int(np.fmax(1e5 * highest[len(highest) // 2] / shift, 1))
+    for first in range(0, len(tastes), count):
+        own = tastes[first : first + count]
+        draws = np.column_stack([own, np.ones(len(own)), np.arange(len(own))])
+        rising = draws @ np.vstack([-cutoffs, np.full(size, shift)])
+        pooled = isotonic_regression(rising.ravel(), weights=np.tile(gaps, len(own)))
+        cells.append(first * size + pooled.blocks[:-1])
+    return np.concatenate(cells)

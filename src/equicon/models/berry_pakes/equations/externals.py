@@ -6,6 +6,7 @@ Their arguments are the mean utilities by market and product, and the parameters
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,8 @@ from equicon.models.berry_pakes.equations.envelope import Envelope
 from equicon.models.berry_pakes.equations.inversions import EXACT, contraction, logit_newton
 from equicon.program import Array
 
-
-def _slots(market: Market) -> Array:
-    """Each product's place among its market's rows, which is how a program orders them."""
-    return np.argsort(np.argsort(market.rows))
+#: The choices last worked out in each market. The shares and their inverse keep them in common.
+Latest = dict[Market, Any]
 
 
 class Shares:
@@ -29,10 +28,8 @@ class Shares:
     is from selling. No solution has one, but it tells a solver that strays there the way back.
     """
 
-    def __init__(self, markets: Sequence[Market], *, continued: bool) -> None:
-        self._markets, self._continued = markets, continued
-        self._slots = [_slots(market) for market in markets]
-        self._last: list[Envelope | None] = [None] * len(markets)
+    def __init__(self, markets: Sequence[Market], latest: Latest, *, continued: bool) -> None:
+        self._markets, self._latest, self._continued = markets, latest, continued
 
     def value(self, *arguments: Array) -> Array:
         shares = np.zeros(arguments[0].shape)
@@ -50,11 +47,7 @@ class Shares:
             own, parameters = here.in_delta.copy(), here.in_theta
             if self._continued and len(lost := here.lost):
                 entry, market = here.entry(lost), here.market
-                lead, goods = np.zeros((len(lost), len(market))), np.arange(len(lost))
-                lead[goods, lost] += 1
-                lead[goods, entry.cheaper] -= 1 - entry.weight
-                lead[goods, entry.dearer] -= entry.weight
-                own[lost] += (lead := entry.slope[:, None] * lead)
+                own[lost] += (lead := entry.slope[:, None] * entry.lead)
                 parameters[lost, :-1] += lead @ market.terms * market.traits[entry.draw]
             in_delta[at, slots[:, None], slots], in_theta[at, slots] = own[1:, 1:], parameters[1:]
         return in_delta, in_theta
@@ -69,11 +62,11 @@ class Shares:
         return {(0, 0): own, (0, 1): across, (1, 1): rest}
 
     def _envelopes(self, deltas: Array, thetas: Array) -> Iterator[tuple[int, Array, Envelope]]:
-        for at, (market, slots) in enumerate(zip(self._markets, self._slots, strict=True)):
-            delta, last = np.r_[0.0, deltas[at, slots]], self._last[at]
+        for at, market in enumerate(self._markets):
+            delta, last = np.r_[0.0, deltas[at, market.slots]], self._latest.get(market)
             if last is None or (last.delta != delta).any() or (last.theta != thetas[at]).any():
-                last = self._last[at] = Envelope(market, delta, thetas[at].copy())
-            yield at, slots, last
+                last = self._latest[market] = Envelope(market, delta, thetas[at])
+            yield at, market.slots, last
 
 
 class Inverse:
@@ -83,18 +76,24 @@ class Inverse:
     own algorithm takes the place of Newton's method.
     """
 
-    def __init__(self, data: Data, *, plain: bool) -> None:
-        self._data, self._plain = data, plain
+    def __init__(self, data: Data, latest: Latest, *, plain: bool) -> None:
+        self._data, self._latest, self._plain = data, latest, plain
+        # A search comes back to the same parameters, above all from its other starts.
+        self._known: dict[bytes, Array] = {}
 
     def value(self, *arguments: Array) -> Array:
-        data, deltas = self._data, arguments[0].copy()
+        if (key := arguments[1].tobytes()) not in self._known:
+            self._known[key] = self._solve(arguments[0].copy(), arguments[1])
+        return self._known[key].copy()
+
+    def _solve(self, deltas: Array, thetas: Array) -> Array:
+        data = self._data
         name = (
             "homotopy" if self._plain and data.spec.inversion == "newton" else data.spec.inversion
         )
-        for at, (market, theta) in enumerate(zip(data.markets, arguments[1], strict=True)):
-            slots = _slots(market)
+        for at, (market, theta) in enumerate(zip(data.markets, thetas, strict=True)):
             # The declared start is all zeros, which stands for no guess.
-            guess = np.r_[0.0, deltas[at, slots]] if deltas[at].any() else None
+            guess = np.r_[0.0, deltas[at, market.slots]] if deltas[at].any() else None
             if name == "contraction":
                 invert = contraction if self._plain else logit_newton
                 found = invert(market, theta[:-1], float(theta[-1]), guess)
@@ -102,7 +101,7 @@ class Inverse:
                 found = EXACT[name](market, theta, guess)
             if not found.converged:
                 raise EquilibriumError(self._failure(at, name, found.shares), "shares")
-            deltas[at, slots] = found.delta[1:]
+            deltas[at, market.slots], self._latest[market] = found.delta[1:], found.demand
         return deltas
 
     def jacobians(self, *arguments: Array) -> Sequence[Array]:

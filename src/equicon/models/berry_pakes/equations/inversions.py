@@ -34,9 +34,9 @@ def contraction(
     here = Logit(market, vertical(market, theta[-1]) if guess is None else guess, theta, scale)
     for iteration in range(most):
         if np.abs(step := here.contraction).max() * scale < _TOLERANCE:
-            return Inverted(here.delta, here.shares, iteration, True)
+            return Inverted(here, iteration, True)
         here = here.at(here.delta + step)
-    return Inverted(here.delta, here.shares, most, False)
+    return Inverted(here, most, False)
 
 
 def logit_newton(market: Market, theta: Array, scale: float, guess: Array | None) -> Inverted:
@@ -55,9 +55,9 @@ def element_by_element(
     for iteration in range(most):
         here = Envelope(market, delta, theta)
         if _fits(here):
-            return Inverted(delta, here.shares, iteration, True)
+            return Inverted(here, iteration, True)
         delta = element_inverse(market, theta, delta).values
-    return Inverted(delta, Envelope(market, delta, theta).shares, most, False)
+    return Inverted(Envelope(market, delta, theta), most, False)
 
 
 def homotopy(market: Market, theta: Array, guess: Array | None = None, most: int = 400) -> Inverted:
@@ -88,7 +88,7 @@ def homotopy(market: Market, theta: Array, guess: Array | None = None, most: int
                 if np.linalg.norm(left) < np.linalg.norm(fault):
                     break
             delta, inverse = delta + move, trial
-    return Inverted(here.delta, here.shares, iterations, _fits(here))
+    return Inverted(here, iterations, _fits(here))
 
 
 #: The inversions of the pure model, by the value of the key `inversion`.

@@ -7,7 +7,7 @@ maximises `observed @ δ − surplus(δ)`, and every step can be held to raising
 from __future__ import annotations
 
 from itertools import pairwise
-from typing import NamedTuple, Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar, cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -23,6 +23,8 @@ TOLERANCE = 1e-12
 _SPREADS = (1e-2, 1e-3, 1e-4, 1e-5)
 # With few draws and little spread in α the problem is nearly a linear program, and needs hundreds.
 _MOST = 1000
+# With no more than this part of the buyers misplaced, an inversion is in its last steps.
+_CLOSE = 1e-4
 
 
 class Demand(Protocol):
@@ -47,10 +49,19 @@ D = TypeVar("D", bound=Demand)
 class Inverted(NamedTuple):
     """Where an inversion ended."""
 
-    delta: Array
-    shares: Array
+    demand: Demand
     iterations: int
     converged: bool
+
+    @property
+    def delta(self) -> Array:
+        """The mean utilities of all goods."""
+        return self.demand.delta
+
+    @property
+    def shares(self) -> Array:
+        """The shares that they give."""
+        return self.demand.shares
 
 
 def vertical(market: Market, sigma: float) -> Array:
@@ -64,17 +75,17 @@ def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted
     """The mean utilities that give the observed shares, from `guess` or the vertical model's."""
     deviations, sigma, iterations = market.deviations(theta), float(theta[-1]), 0
     unit = utility_unit(market, theta)
-    start = vertical(market, sigma)
-    if guess is not None and theta[:-1].any():
-        here = Envelope(market, guess, theta, deviations)
-        # A guess that misplaces most buyers is further from the answer than no guess.
-        if _misplaced(here) < 1:
-            found = climb(here, unit, 40 if market.closest > _SPREADS[-1] else 15)
-            if found.converged:
-                return found
-            iterations, start = found.iterations, found.delta
-    if not iterations and (market.closest > _SPREADS[-1] or not theta[:-1].any()):
-        found = climb(Envelope(market, start, theta, deviations), unit, 40)
+    here = Envelope(market, guess, theta, deviations) if guess is not None else None
+    start, spaced, horizontal = (
+        vertical(market, sigma),
+        market.closest > _SPREADS[-1],
+        theta[:-1].any(),
+    )
+    # A guess that misplaces most buyers is further from the answer than no guess.
+    if not (here and horizontal and _misplaced(here) < 1):
+        here = Envelope(market, start, theta, deviations) if spaced or not horizontal else None
+    if here is not None:
+        found = climb(here, unit, 40 if spaced else 15)
         if found.converged:
             return found
         iterations, start = found.iterations, found.delta
@@ -83,7 +94,7 @@ def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted
     for stage, following in pairwise(stages):
         found = climb(Envelope(stage, start, theta, deviations), unit, _MOST, misplaced=1e-3)
         iterations += found.iterations
-        start = _repriced(Envelope(stage, found.delta, theta, deviations), following, unit)
+        start = _repriced(cast(Envelope, found.demand), following, unit)
     found = climb(Envelope(market, start, theta, deviations), unit, _MOST)
     return found._replace(iterations=iterations + found.iterations)
 
@@ -97,31 +108,34 @@ def utility_unit(market: Market, theta: Array) -> float:
 def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
     """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
     observed = here.market.shares[1:]
-    damping, best, least = 30.0, here, np.inf
+    damping, best, least, links = 3.0, here, np.inf, np.zeros((len(observed) + 1,) * 2)
     for iteration in range(most + 20):
-        # The limit does not cut short the last few steps.
-        if iteration >= most and _misplaced(here) > 1e-4:
-            break
-        here = here.revived()
+        here, wrong = here.revived(), _misplaced(here)
         short = observed - here.shares[1:]
         error = float(np.abs(short / observed).max())
-        if not np.isfinite(error):
+        # The limit does not cut short the last few steps.
+        if not np.isfinite(error) or (iteration >= most and wrong > _CLOSE):
             break
-        if error < TOLERANCE or _misplaced(here) < misplaced:
-            return Inverted(here.delta, here.shares, iteration, True)
-        slopes = here.in_delta[1:, 1:]
-        rounding = np.abs(slopes) @ np.spacing(np.abs(here.delta[1:]) + unit)
+        if error < TOLERANCE or wrong < misplaced:
+            return Inverted(here, iteration, True)
+        slopes = here.in_delta
+        rounding = np.abs(slopes[1:, 1:]) @ np.spacing(np.abs(here.delta[1:]) + unit)
         if error < 1e-3 and (np.abs(short) <= TOLERANCE * observed + rounding).all():
-            stalled = error > least / 2
+            stalled = error > least / 2 or error < 30 * TOLERANCE
             best, least = (here, error) if error < least else (best, least)
             if stalled:
-                return Inverted(best.delta, best.shares, iteration, True)
+                return Inverted(best, iteration, True)
+        # Two goods that shared a cut-off a step ago will do so again after a small move, so the
+        # link between them only fades. Near the answer it is dropped at once.
+        fading = np.maximum(links / 2 + slopes, 0.0) * (links > 0) * (wrong > _CLOSE)
+        slopes = slopes - fading + np.diag(fading.sum(axis=1))
+        links = np.maximum(-slopes, 0.0)
         # The damping vanishes with the errors, so that the last steps are Newton's own.
         ridge = damping * (np.abs(short) + np.abs(short).mean()) / 2 + 1e-12 * observed
-        step = np.linalg.solve(slopes + np.diag(ridge / unit), short)
+        step = np.linalg.solve(slopes[1:, 1:] + np.diag(ridge / unit), short)
         here, length = _line_search(here, np.r_[0.0, step])
         damping = max(damping / 4, 1e-2) if length == 1 else min(damping / max(length, 0.5), 1e4)
-    return Inverted(here.delta, here.shares, iteration, False)
+    return Inverted(here, iteration, False)
 
 
 def _misplaced(demand: Demand) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from equicon.estimation.run import Estimate, Run
 from equicon.models.berry_pakes.data import Data
 from equicon.models.berry_pakes.data.market import Market
 from equicon.models.berry_pakes.equations.newton import vertical
-from equicon.models.berry_pakes.estimation.search import UNBOUNDED, algorithm
+from equicon.models.berry_pakes.estimation.search import UNBOUNDED, search
 
 # At this sigma, the middle 95% of consumers differ in price sensitivity by a factor of 2,500.
 _HIGH_SIGMA = 2.0
@@ -26,9 +27,9 @@ def estimate(data: Data, run: Run) -> Estimate:
     Raises:
         InputError: If the objective only falls because the sigma of price shrinks all utilities.
     """
-    sigma = data.nonlinear_parameters[len(data.tastes)]
+    sigma = data.price_sigma
     ceiling = np.inf if data.settings.restricts(sigma.name) else _ceiling(data.markets, sigma.start)
-    own = algorithm(run.method, {sigma.name: ceiling}, kinked=data.exact and bool(data.tastes))
+    own = partial(search, data, run.method, ceiling)
     found = estimate_gmm(data, run, None, None if run.profile.mpec.driver == "pyomo" else own)
     solution = found.solution
     if solution.status == UNBOUNDED:

@@ -33,11 +33,18 @@ _RIVAL = 1e-3
 _PERFECT = 1e-14
 
 
-def settle(equilibrium: Equilibrium, found: Solution) -> Solution:
-    """The minimum near the point at which a method ended."""
-    search = _Search(equilibrium)
+def settle(equilibrium: Equilibrium, found: Solution, unsigned: Array) -> Solution:
+    """The minimum near the point at which a method ended.
+
+    The parameters marked `unsigned` are sigmas whose sign means nothing, and are taken positive.
+    """
+    search, system = _Search(equilibrium), equilibrium.system
     end = search.reduced(found.x)
-    best, fault = search.descend(end if end.objective < _PERFECT else search.best_on_lattice(end))
+    lower = np.where(unsigned & (system.upper > 0), np.maximum(system.lower, 0.0), system.lower)
+    if (negative := search.theta(end) < lower).any():
+        end = search.moved(end, np.where(negative, -1, 1) * search.theta(end)) or end
+    start = end if end.objective < _PERFECT else search.best_on_lattice(end, lower)
+    best, fault = search.descend(start)
     if fault is not None or best.objective > (1 + _RIVAL) * end.objective + _PERFECT:
         best, fault = search.descend(end)
     found = replace(found, iterations=found.iterations + search.trials)
@@ -69,33 +76,42 @@ class _Search:
         except EquilibriumError:
             return None
 
-    def best_on_lattice(self, end: ReducedGradient) -> ReducedGradient:
+    def best_on_lattice(self, end: ReducedGradient, lower: Array) -> ReducedGradient:
         """A lattice point that beats those which its own quadratic model likes best."""
         system, size = self.system, len(self.system.free)
         steps = np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
         steps = np.array(list(product((0, -1, 1), repeat=size))) if size <= 6 else steps
         seen: dict[bytes, ReducedGradient] = {}
-        best = end
+        best, reach = end, _SPACING
         for _ in range(20):
-            theta, hessian, known = self.theta(best), _gauss_newton(best), len(seen)
-            room = system.lower - theta, system.upper - theta
-            aim = theta + bounded_step(best.gradient, hessian, 4 * _SPACING, *room)
+            theta, hessian, known = self.theta(best), _curvature(best, close=False), len(seen)
+            room = lower - theta, system.upper - theta
+            aim = theta + bounded_step(best.gradient, hessian, reach, *room)
+            # Among many products the objective has a crease where a sigma is zero, and the model
+            # of one side says nothing of the other.
+            aim[aim * theta < 0] = 0.0
             points = (np.round(aim / _SPACING) + steps) * _SPACING
-            points = np.unique(np.clip(points, system.lower, system.upper), axis=0) + 0.0
+            points = np.unique(np.clip(points, lower, system.upper), axis=0) + 0.0
             moves = points - theta
             promised = moves @ best.gradient + ((moves @ hessian) * moves).sum(axis=1) / 2
             for point in points[np.argsort(promised)[:3]]:
                 if point.tobytes() not in seen and (there := self.moved(best, point)):
                     seen[point.tobytes()] = there
-            if len(seen) == known:
+            if len(seen) == known and not reach:
                 break
-            best = min(seen.values(), key=lambda there: there.objective)
-        return best
+            best = min(seen.values(), key=lambda there: there.objective, default=end)
+            reach = 2 * float(np.linalg.norm(self.theta(best) - theta))
+        # The crease may be a ridge, with the minimum nearer to it than the next point.
+        theta = self.theta(best)
+        finer = (theta + move for move in np.eye(size)[theta == 0] * _SPACING / 4)
+        rivals = filter(None, (self.moved(best, point) for point in finer))
+        return min([best, *rivals], key=lambda there: there.objective)
 
     def descend(self, here: ReducedGradient) -> tuple[ReducedGradient, str | None]:
         """A proximal bundle method. Returns its last point, and what is wrong with it."""
         system, monitor = self.system, self.equilibrium.monitor
-        bundle, stiffness, length = [here], 1.0, np.inf
+        # The neighbours on the lattice are known to be worse, so the first step stays among them.
+        bundle, stiffness, length, reach = [here], 1.0, np.inf, _SPACING
         for _ in range(self.equilibrium.profile.nfxp.max_iterations):
             theta, hessian = self.theta(here), _curvature(here, close=length < 2e-3)
             slopes, errors = self._pieces(bundle, here, hessian)
@@ -109,7 +125,8 @@ class _Search:
             if promised < wanted * max(1.0, here.objective):
                 return self._verified(here, witness @ slopes)
             step = -inverse @ (weights @ slopes)
-            stiffness = max(stiffness, float(np.linalg.norm(step)) / (8 * _SPACING))
+            stiffness = max(stiffness, float(np.linalg.norm(step)) / reach)
+            reach = 8 * _SPACING
             if bundle[-1] is not here and not weights[-1]:
                 # The last trial failed and changed nothing, as where the objective is concave.
                 stiffness *= 4
@@ -156,17 +173,13 @@ class _Search:
         return here, verify(self.equilibrium, here.point, here)[1]
 
 
-def _gauss_newton(here: ReducedGradient) -> Array:
-    hessian = here.hessian if here.gauss_newton is None else here.gauss_newton
-    return np.asarray(hessian + 1e-10 * max(1.0, np.abs(hessian).max()) * np.eye(len(hessian)))
-
-
 def _curvature(here: ReducedGradient, *, close: bool) -> Array:
     """Over many kinks the Gauss-Newton Hessian is the better guide, and between two the exact."""
     # The moments have no slope in a sigma of zero, and without some curvature in its place the
     # steps in that sigma would crowd out all others.
     vanished = np.abs(here.point.x[here.system.free]) < _SPACING / 2
-    outline = _gauss_newton(here)
+    outline = here.hessian if here.gauss_newton is None else here.gauss_newton
+    outline = outline + 1e-10 * max(1.0, np.abs(outline).max()) * np.eye(len(outline))
     outline += np.diag(vanished * np.maximum(here.objective - np.diag(outline), 0.0))
     exact = close and np.linalg.eigvalsh(here.hessian - 0.1 * outline)[0] > 0
     return here.hessian if exact else outline

@@ -2,30 +2,34 @@
 
 A share has a kink wherever its product enters or leaves a draw's envelope, so the GMM objective has
 many small ones. Its minimum often lies on one, where no gradient is zero, and has rivals close by.
-A method therefore runs until it converges or only circles, and `kinks.settle` ends the search.
+Among many products it also has a crease wherever a sigma is zero, which a method steps to and fro
+across. A method therefore runs until it converges or only circles, and `kinks.settle` ends the
+search.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
+from equicon.demand.estimation import is_unsigned
 from equicon.errors import EquilibriumError
+from equicon.models.berry_pakes.data import Data
 from equicon.models.berry_pakes.estimation.kinks import settle
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers import METHODS, Equilibrium, Solution
 from equicon.solvers.equilibrium.starts import first_equilibrium
 from equicon.solvers.linear.jacobian import Linearization
-from equicon.solvers.methods.dispatch import Algorithm
 from equicon.solvers.optimality.solution import MAX_VIOLATION
 
-#: The status of a search that was given up at a ceiling.
+#: The status of a search that was given up at the ceiling.
 UNBOUNDED = "the data do not bound the scale of utility"
 # Three trials within this distance, in the parameters' units, are as close as the kinks allow.
 _CIRCLE = 0.02
+# A sigma that changes sign twice, and does best within this distance of zero, is circling zero.
+_NEAR_ZERO = 0.25
 
 
 class _CirclingError(Exception):
@@ -36,13 +40,12 @@ class _CeilingError(Exception):
     """Unwinds a method whose sigma of price has passed its ceiling."""
 
 
-class _Inverting(Equilibrium):
-    """An equilibrium solver that needs one sweep, because the shares' update is their inverse."""
+class _Capped(Equilibrium):
+    """An equilibrium solver that gives up when a parameter passes its ceiling."""
 
-    def __init__(self, given: Equilibrium, ceilings: Mapping[str, float]) -> None:
+    def __init__(self, given: Equilibrium, ceilings: Array) -> None:
         super().__init__(given.system, given.profile, given.monitor)
-        limits = [ceilings.get(name, np.inf) for name in self.system.names]
-        self._ceilings = limits / self.system.units
+        self._ceilings = ceilings
 
     def linearize(self, point: Point) -> Linearization:
         # Derivatives are asked for only at points that a method has accepted.
@@ -50,41 +53,32 @@ class _Inverting(Equilibrium):
             raise _CeilingError(point.x)
         return super().linearize(point)
 
-    def solve(self, x: Array, tolerance: float | None = None, effort: float = 1.0) -> Point:
-        return self._sweep(x, plain=False)
 
-    def iterate(self, x: Array, tolerance: float, most_sweeps: int) -> Point:
-        return self._sweep(x, plain=True)
-
-    def _sweep(self, x: Array, *, plain: bool) -> Point:
-        self.monitor.check()
-        self.monitor.sweeps += 1
-        point = self.system.point(x)
-        for block in sorted(self.system.blocks, key=lambda block: block.name != "shares"):
-            update = (block.plain_update if plain else None) or block.update
-            assert update is not None
-            point[block.unknown] = block.layout.flatten(point.value(update))
-        return point
-
-
-class _Watched(_Inverting):
+class _Watched(_Capped):
     """The same, which also stops a method that circles, and a run of IPOPT that strays."""
 
-    def __init__(self, given: Equilibrium, ceilings: Mapping[str, float]) -> None:
+    def __init__(self, given: Equilibrium, ceilings: Array, sigmas: Array) -> None:
         super().__init__(given, ceilings)
         self.trials: list[Point] = []
-        self._violation = np.inf
+        self._sigmas, self._violation = sigmas, np.inf
+
+    @property
+    def best(self) -> Point:
+        return min(self.trials, key=self.system.objective)
 
     def solve(self, x: Array, tolerance: float | None = None, effort: float = 1.0) -> Point:
         self._violation, free = np.inf, self.system.free
-        if self.trials and np.array_equal(x, self.trials[-1].x):
+        if self.trials and np.array_equal(x[free], self.trials[-1].x[free]):
             return self.trials[-1]
         self.trials.append(super().solve(x))
-        last = np.array([point.x[free] for point in self.trials[-3:]])
-        if len(last) == 3 and np.ptp(last, axis=0).max() < _CIRCLE:
-            before, step = np.linalg.norm(np.diff(last, axis=0), axis=1)
+        path = np.array([point.x[free] for point in self.trials])
+        if len(path) >= 3 and np.ptp(path[-3:], axis=0).max() < _CIRCLE:
+            before, step = np.linalg.norm(np.diff(path[-3:], axis=0), axis=1)
             if step > 0.1 * before:
                 raise _CirclingError
+        crossings = np.count_nonzero(np.diff(np.sign(path), axis=0), axis=0) + (path[0] == 0)
+        if (self._sigmas & (crossings >= 2) & (np.abs(self.best.x[free]) < _NEAR_ZERO)).any():
+            raise _CirclingError
         return self.trials[-1]
 
     def linearize(self, point: Point) -> Linearization:
@@ -98,41 +92,37 @@ class _Watched(_Inverting):
         return super().linearize(point)
 
 
-def algorithm(method: str, ceilings: Mapping[str, float], *, kinked: bool) -> Algorithm:
-    """A method, with the shares inverted in one sweep and, if they are `kinked`, its ending.
+def search(data: Data, method: str, ceiling: float, given: Equilibrium, x: Array) -> Solution:
+    """Run a method from `x` and, if the shares have kinks, end its search among them.
 
-    It gives up, with the status `UNBOUNDED`, if a parameter passes its value in `ceilings`.
+    It gives up, with the status `UNBOUNDED`, if the sigma of price passes its `ceiling`.
     """
-
-    def guarded(given: Equilibrium, x: Array) -> Solution:
-        try:
-            return solve(given, x)
-        except _CeilingError as error:
-            return Solution(given.system, error.args[0], False, UNBOUNDED, degenerate=True)
-
-    def solve(given: Equilibrium, x: Array) -> Solution:
-        system, monitor = given.system, given.monitor
-        added = [block for block in system.blocks if block.name != "shares"]
-        # A block that a user has added may need more than one sweep.
-        if any(b in system.feedback or not b.update or b.unknown in b.update.reads for b in added):
-            return METHODS[method](given, x)
-        equilibrium = _Inverting(given, ceilings)
-        if not kinked or not len(system.free):
+    system, monitor = given.system, given.monitor
+    ceilings = (
+        np.where(np.isin(system.names, data.price_sigma.name), ceiling, np.inf) / system.units
+    )
+    own = [taste for taste in data.tastes if taste.trait == taste.term]
+    sigmas = np.isin(system.names, [taste.parameter.name for taste in own])
+    alone = [t.parameter.name for t in own if is_unsigned(data, t) and not data.mirrored_with(t)]
+    equilibrium, watched = _Capped(given, ceilings), _Watched(given, ceilings, sigmas)
+    warnings: list[str] = []
+    try:
+        if not (data.exact and data.tastes and len(system.free)):
             return METHODS[method](equilibrium, x)
-        warnings: list[str] = []
-        watched, recorded = _Watched(given, ceilings), len(monitor.history)
         if method != "paper":
             watched.trials.append(first_equilibrium(equilibrium, x, 0.0, warnings))
             x = watched.trials[0].x
+        recorded = len(monitor.history)
         try:
             found = METHODS[method](watched, x)
-            near = found.converged or found.stalled
         except _CirclingError:
             phases = [iterate.phase for iterate in monitor.history[recorded:]]
-            stages, best = len(set(phases)), min(watched.trials, key=system.objective)
-            found = Solution(system, best.x, False, "", len(phases) - stages, stages * (stages > 1))
-            near = True
+            stages = len(set(phases))
+            counts = len(phases) - stages, stages * (stages > 1)
+            found = Solution(system, watched.best.x, False, "", *counts, stalled=True)
         found = replace(found, warnings=[*warnings, *found.warnings])
-        return settle(equilibrium, found) if near else found
-
-    return guarded
+        if found.converged or found.stalled:
+            return settle(equilibrium, found, np.isin(system.names, alone))
+        return found
+    except _CeilingError as error:
+        return Solution(system, error.args[0], False, UNBOUNDED, degenerate=True)
