@@ -97,14 +97,15 @@ def describe(fit, truth):
 
     print("One Newton step under a finer approximation, in standard errors:")
     for changes in FINER:
-        shift = newton_shift(model._data, model.on_same_data(**changes)._data.dynamics, theta, own)
+        finer = model.on_same_data(**changes)._data.dynamics
+        shift = newton_shift(model._data, finer, theta, fit.values["value"], own)
         shift = (shift / params["std_error"]).abs().dropna()
         print(f"  {changes}: mean {shift.mean():.3f}, largest {shift.max():.3f} ({shift.idxmax()})")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--methods", nargs="+", default=["mpec", "nfxp", "paper"])
+    parser.add_argument("--methods", nargs="+", default=["mpec", "nfxp"])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--panel", type=Path, help="keep the purchases here, or reuse them")
     parser.add_argument("--brief", action="store_true", help="print only times and agreement")

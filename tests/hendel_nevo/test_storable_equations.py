@@ -9,13 +9,8 @@ from references.storable_goods import FineGrid, Household, autoregression
 import equicon
 from equicon.models.hendel_nevo.analyses.prices import elasticity_table
 from equicon.models.hendel_nevo.demand import StorableDemand
-from equicon.models.hendel_nevo.equations.bellman import (
-    bellman_map,
-    solve_bellman,
-)
-from equicon.models.hendel_nevo.equations.likelihood import (
-    by_household,
-)
+from equicon.models.hendel_nevo.equations.bellman import bellman_map, solve_bellman
+from equicon.models.hendel_nevo.equations.likelihood import by_visit
 from equicon.models.hendel_nevo.equations.paths import draw_path
 from equicon.models.hendel_nevo.estimation.inference import slopes
 from equicon.program import System
@@ -63,8 +58,9 @@ def test_likelihood_approaches_that_of_the_exact_model(model):
     exact = [solved.log_likelihood(*own, 10) for own in zip(omega, visited, choices, strict=True)]
 
     def error(**keys):
-        dynamics = model.on_same_data(**keys)._data.dynamics
-        ours = by_household(dynamics.types[0], theta, solve_bellman(dynamics.types[0], theta))
+        (kind,) = model.on_same_data(**keys)._data.dynamics.types
+        owners = kind.history.household[kind.history.counted]
+        ours = np.bincount(owners, by_visit(kind, theta, solve_bellman(kind, theta)))
         return np.abs(np.sort(ours) / np.sort(exact) - 1).max()
 
     coarse, fine = error(), error(inventory_steps=36, smoothing=0.003, shock_nodes=11)
@@ -139,16 +135,19 @@ def test_policy_iteration_reaches_the_limit_of_value_iteration(model):
 def test_slopes_in_the_second_step_match_differences(model):
     model, truth = model
     dynamics, theta = model._data.dynamics, model._data.theta(truth)[0]
-    bellman, found = dynamics.types[0], slopes(dynamics, 0, theta)
+    bellman = dynamics.types[0]
+    found = slopes(bellman, theta, solve_bellman(bellman, theta))
     move = np.random.default_rng(0).standard_normal(bellman.process.shape)
 
-    def likelihood(step):
-        process, rate = bellman.process + step * move, bellman.visit_rate + step
-        moved = replace(bellman, process=process, visit_rate=rate)
-        return by_household(moved, theta, solve_bellman(moved, theta)).sum()
-
-    slope = (likelihood(1e-5) - likelihood(-1e-5)) / 2e-5
-    assert np.vdot(found.process, move) + found.visit_rate == pytest.approx(slope, rel=1e-5)
+    up, down = (
+        replace(
+            bellman, process=bellman.process + step * move, visit_rate=bellman.visit_rate + step
+        )
+        for step in (1e-5, -1e-5)
+    )
+    high, low = (by_visit(kind, theta, solve_bellman(kind, theta)).sum() for kind in (up, down))
+    change = np.vdot(found.projections, up.projections - down.projections)
+    assert change == pytest.approx(high - low, rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", range(2))

@@ -9,13 +9,15 @@ from support import assert_recovers_truth
 
 import equicon
 from equicon.models.hendel_nevo.demand import StorableDemand
+from equicon.models.hendel_nevo.equations import curvature
+from equicon.models.hendel_nevo.equations.program import QUASI_NEWTON
 from equicon.models.hendel_nevo.estimation.inference import newton_shift
 from equicon.program import System
 from equicon.solvers import optimize
 
 
 def third_step(model, start):
-    system = System(model.program())
+    system = System(model.program(QUASI_NEWTON))
     solution = optimize(system, "nfxp", system.start(start))
     assert solution.converged
     return pd.Series(solution.x[system.free] * system.units, system.names)
@@ -27,11 +29,28 @@ def test_recovers_the_truth_of_the_brute_force_solver(fit, brute_force):
     assert fit.details["approximation"]["shift_in_std_errors"] < 0.5
 
 
-@pytest.mark.parametrize("method", ["nfxp", "paper"])
-def test_methods_agree(fit, method):
-    other = fit.model.estimate(method)
+def test_methods_agree(fit):
+    other = fit.model.estimate("nfxp")
     assert other.converged
     np.testing.assert_allclose(other.params, fit.params, rtol=2e-4, atol=1e-4)
+
+
+def test_newton_steps_find_what_quasi_newton_steps_do(tiny, monkeypatch):
+    """A class that extends the program gets exact second derivatives, and so does a slow search."""
+
+    class Extended(equicon.HendelNevo):
+        def extend(self, program):
+            """Add nothing."""
+
+    known = {k: v for k, v in tiny.truth.items() if k.startswith("storage") or k.endswith("2]")}
+    model = tiny.on_same_data(fixed=known, linear="1")
+    keys = {name: getattr(model, name) for name in model.key_names()}
+    quick, exact = model.estimate("paper"), Extended(**keys).estimate("mpec")
+    monkeypatch.setattr(curvature, "_MOST_SECANTS", 0)
+    slow = model.estimate("nfxp")
+    assert quick.converged and slow.iterations < quick.iterations
+    for other in (exact, slow):
+        np.testing.assert_allclose(other.params, quick.params, rtol=1e-4)
 
 
 def test_smoothing_and_approximation_do_not_move_the_estimates(fit):
@@ -58,7 +77,8 @@ def test_a_cost_of_storage_at_its_bound_still_counts_as_estimated(fit):
     np.testing.assert_allclose(bounded.params["std_error"], fit.params["std_error"], rtol=0.25)
     # The likelihood rises across the bound, but the check on the approximation must stay within it.
     own = bounded.covariance.loc[list(start), list(start)]
-    shift = newton_shift(model._data, model._data.dynamics, model._data.theta(bounded.values), own)
+    theta, value = model._data.theta(bounded.values), bounded.values["value"]
+    shift = newton_shift(model._data, model._data.dynamics, theta, value, own)
     assert shift.abs().max() < 1e-5
 
 
@@ -180,7 +200,8 @@ def test_small_program_exports_to_pyomo_and_a_large_one_says_why_not(tiny, fit):
         fit.model.to_pyomo()
 
 
-def test_real_detergent_purchases_by_both_methods(shared):
+def test_real_detergent_purchases_by_both_methods(shared, searching):
+    """On this coarse grid there is a local minimum with no quadratic cost, at 1214.94."""
     folder = shared / "data" / "detergent"
     purchases = pd.read_csv(folder / "purchases.csv").query("product_type.str.startswith('LIQUID')")
     promotions = pd.read_csv(folder / "promotions.csv.gz", dtype=str)
@@ -200,6 +221,6 @@ def test_real_detergent_purchases_by_both_methods(shared):
         panel=panel, products=data.products, inventory_steps=8, price_degree=1
     )
     comparison = model.compare()
-    assert comparison.agree
+    assert comparison.agree and comparison.mpec.objective < 1214.5
     assert comparison.mpec.params.loc["prices", "estimate"] < 0
     assert comparison.mpec.params.loc["consumption", "estimate"] > 0.1

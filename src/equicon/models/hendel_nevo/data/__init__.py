@@ -98,7 +98,11 @@ class Data(BaseData):
             worth = gamma.start / (used + self.spec.shock_median)
             effects = np.log(odds) - appeal - 0.7 * worth * volumes
             # Under a concave cost households hoard, and the Bellman equation is nearly singular.
-            own = [Parameter(names[1], 1.0, safe=1.0), Parameter(names[2], 1.0, 0.0, safe=1.0)]
+            # They mostly hold a part of a pack, so the square needs the larger scale.
+            own = [
+                Parameter(names[1], 1.0, safe=1.0),
+                Parameter(names[2], 1.0, 0.0, safe=1.0, scale=4.0),
+            ]
             own += [
                 Parameter(name, float(start) if count else _NEVER, fixed=not count, scale=4.0)
                 for name, start, count in zip(
@@ -111,6 +115,11 @@ class Data(BaseData):
                 own += [Parameter(names[-1], sd, *RANGES["shock_sd"], scale=0.5)]
             found.append([gamma, *map(self.settings.apply, own)])
         return found
+
+    @property
+    def free_names(self) -> list[str]:
+        """The third step's parameters that are estimated."""
+        return [p.name for own in self.dynamic_parameters for p in own if not p.fixed]
 
     def theta(self, params: Mapping[str, Any]) -> Array:
         """The third step's parameters as an array by type."""

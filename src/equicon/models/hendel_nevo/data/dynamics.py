@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from equicon.models.hendel_nevo.data.beliefs import Autoregression, Basis
 from equicon.models.hendel_nevo.data.grid import Grid
@@ -56,6 +57,12 @@ class HouseholdType:
     def shape(self) -> tuple[int, int]:
         """The shape of the coefficients."""
         return len(self.basis.fit), self.grid.polynomials[0].shape[1]
+
+    def refitted(self, other: HouseholdType, coefficients: Array) -> Array:
+        """The coefficients that come nearest to those of another approximation of W."""
+        values = other.basis.terms(self.basis.nodes).T @ coefficients @ other.grid.polynomials[0].T
+        spline = make_interp_spline(other.grid.inventory, values, k=1, axis=1)
+        return np.asarray(self.basis.fit @ spline(self.grid.inventory) @ self.grid.polynomials[1].T)
 
     @cached_property
     def projections(self) -> Array:

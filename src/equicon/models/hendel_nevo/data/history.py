@@ -48,6 +48,18 @@ class History:
         ends = np.cumsum([0, *np.bincount(self.age)]).tolist()
         return [slice(begin, end) for begin, end in pairwise(ends)]
 
+    @cached_property
+    def spells(self) -> Array:
+        """By spell, its entries, padded with −1. A spell is some successive weeks of a household.
+
+        Spells last half a year, so that they are nearly independent, or less if that leaves few.
+        """
+        length = int(np.clip(len(self.age) // 100, 1, 26))
+        entries = np.full((self.households, -(-len(self.steps) // length) * length), -1)
+        entries[self.household, self.age] = np.arange(len(self.age))
+        entries = entries.reshape(-1, length)
+        return entries[entries[:, 0] >= 0]
+
     @property
     def households(self) -> int:
         """Their number."""

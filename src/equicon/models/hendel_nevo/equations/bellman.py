@@ -77,18 +77,21 @@ def solve_bellman(kind: HouseholdType, theta: Array, start: Array | None = None)
 
     Each round takes the best policy under the present coefficients, and finds by least squares
     those that value it. Under a fixed policy the equation is linear, with the Jacobian as its
-    matrix, so a round is one linear solve.
+    matrix, so a round is one linear solve. A matrix serves again while the error falls fast.
     """
-    coefficients = np.zeros(kind.shape) if start is None else start
+    coefficients, before = np.zeros(kind.shape) if start is None else start, 0.0
     for _ in range(_POLICY_STEPS):
         gap = (bellman_map(kind, theta, coefficients) - coefficients).ravel()
-        if not np.isfinite(gap).all():
+        if not np.isfinite(error := np.abs(gap).max()):
             break
-        if np.abs(gap).max() < 1e-13 * max(1.0, np.abs(coefficients).max()):
+        if error < 1e-13 * max(1.0, np.abs(coefficients).max()):
             return coefficients
-        transition = bellman_jacobians(kind, theta, coefficients)[1]
-        step = np.linalg.solve(np.eye(len(gap)) - transition, gap)
+        if is_new := not error < min(before / 10, 0.01):
+            inverse = np.linalg.inv(
+                np.eye(len(gap)) - bellman_jacobians(kind, theta, coefficients)[1]
+            )
+        step, before = inverse @ gap, error
         coefficients = coefficients + step.reshape(kind.shape)
-        if np.abs(step).max() < 1e-9:
+        if is_new and np.abs(step).max() < 1e-9:
             return coefficients
     raise EquilibriumError("policy iteration did not solve block 'bellman'", "bellman")

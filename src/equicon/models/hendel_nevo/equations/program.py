@@ -17,7 +17,11 @@ import numpy as np
 
 from equicon.estimation.run import State
 from equicon.models.hendel_nevo.data import Data
-from equicon.models.hendel_nevo.equations.externals import BellmanMap, NegativeLogLikelihood
+from equicon.models.hendel_nevo.equations.externals import (
+    BellmanMap,
+    NegativeLogLikelihood,
+    TypeFunctions,
+)
 from equicon.program import Expression, Index, Program, Variable, external
 
 CONSUMPTION = (
@@ -29,6 +33,8 @@ BELLMAN = (
     r"+ (1 - \pi) E[M(i, v, \omega)]"
 )
 LIKELIHOOD = r"-\sum_h \sum_t \log \sum_i \Pr(i \mid x_{h1}, \ldots, x_{h,t-1}) \Pr(x_{ht} \mid i)"
+#: Asks for second derivatives that are cheap, but only good enough to steer a search.
+QUASI_NEWTON = {"quasi_newton": np.ones(())}
 
 
 class Unknowns(NamedTuple):
@@ -61,24 +67,27 @@ def declare(sample: Data, program: Program) -> Unknowns:
 
 
 def equations(sample: Data, state: State = None) -> Program:
-    """The likelihood of the sizes bought, subject to each type's Bellman equation."""
+    """The likelihood of the sizes bought, subject to each type's Bellman equation.
+
+    The second derivatives are exact, unless `state` is `QUASI_NEWTON`.
+    """
     program = Program()
     kind, parameter, terms, theta, value = declare(sample, program)
     arguments = [(theta, (parameter,)), (value, terms)]
 
-    bellman = BellmanMap(sample.dynamics.types)
-    expected = external(bellman, arguments, result=terms, batch=kind)
-    # An error in W moves consumption in proportion to 1 / τ, so that is the violation's unit.
+    types = [TypeFunctions(own, "quasi_newton" in (state or {})) for own in sample.dynamics.types]
+    expected = external(BellmanMap(types), arguments, result=terms, batch=kind)
+    # An error in W moves consumption in proportion to 1 / τ, so the violation's unit does too.
     program.constrain(
         "bellman",
         determines=value,
-        equation=(value - expected) / sample.spec.smoothing == 0,
+        equation=(value - expected) / (10 * sample.spec.smoothing) == 0,
         latex=rf"{BELLMAN}, \quad {CONSUMPTION}",
         source="Section 4.2.3",
         meaning="What inventory is worth, when sizes and consumption are chosen optimally. It "
         "holds in least squares, for a polynomial in log inventory and the inclusive values.",
     )
 
-    loss = external(NegativeLogLikelihood(bellman), arguments, batch=kind)
+    loss = external(NegativeLogLikelihood(types), arguments, batch=kind)
     program.minimize(loss.sum(kind), latex=LIKELIHOOD)
     return program
