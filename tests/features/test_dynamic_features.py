@@ -119,6 +119,61 @@ def test_durable_goods_recover_the_truth_by_both_methods(keys):
         assert_derivatives_match_finite_differences(model.program(), noise=1e-4)
 
 
+def test_discrete_types_of_durable_buyers_are_recovered_from_the_references_shares():
+    frame = market(periods=10)
+    x, prices, period = (frame[name].to_numpy() for name in ("x", "prices", "period_ids"))
+    size = frame.groupby("period_ids")["market_size"].first().to_numpy()
+    people = (
+        reference.Consumer(UNIT * (3 + taste * x), 2 * prices, period, market_size=size, **DYNAMICS)
+        for taste in (0.5, 2.5)
+    )
+    bought = [one.follow(one.plan(reference.perfect_foresight))[0] for one in people]
+    frame = frame.assign(shares=0.7 * bought[0] + 0.3 * bought[1])
+    keys = {"linear": "1 + x", "price": "prices", "random": "0 + x", "types": 2, "steps": 1}
+    keys |= {"process": "perfect-foresight", "holding_nodes": 14, "refinements": 0}
+    keys |= {"instruments": "prices + I(prices * x) + I(x**2) + I(x**3) + period_ids"}
+    truth = {"constant": 3 * UNIT, "x": 0.5 * UNIT, "prices": -2, "pi[x, type2]": 2 * UNIT}
+    for fit in (
+        equicon.GowrisankaranRysman(frame, **keys, **DYNAMICS).compare(starts=1).fits.values()
+    ):
+        assert fit.params["estimate"].to_dict() == pytest.approx(
+            truth | {"weight[type2]": 0.3}, abs=1e-3
+        )
+    assert fit.analyze("inclusive-values").table.columns.tolist() == ["type1", "type2"]
+    np.testing.assert_allclose(
+        fit.analyze("counterfactual").table["new_sales"], np.bincount(period, frame["shares"])
+    )
+
+
+def test_melnikovs_optimal_instruments_and_two_way_clusters_are_those_of_a_nested_logit():
+    known = {"discount": 0.9, "breakdown": 0.05, "participation": 0.8, "errors": "quality"}
+    sizes = {"periods": 20, "products": 9, "effect_sd": 0.02}
+    model = equicon.from_spec("printers-nested", simulation=sizes, steps=1, absorb=None, **known)
+    first = model.estimate("nfxp", starts=1)
+    frame, p = model.tables["products"].frame, first.params["estimate"]
+    nests, dummies = (
+        [frame["period_ids"], frame["nesting_ids"]],
+        pd.get_dummies(frame["period_ids"]),
+    )
+    z = np.c_[frame.filter(like="demand_instruments"), frame["x"], dummies].astype(float)
+    prices = z @ np.linalg.lstsq(z, frame["prices"])[0]
+    odds = np.exp((p["x"] * frame["x"] + p["prices"] * prices) / (1 - p["rho"]))
+    expected, within = (
+        np.log(v / v.groupby(nests).transform("sum")) for v in (odds, frame["quantities"])
+    )
+    z = np.c_[frame["x"], prices, expected, dummies].astype(float)
+    terms = np.c_[frame[["x", "prices"]], within, dummies].astype(float)
+    moves = np.linalg.solve(z.T @ terms, z.T)
+    b = moves @ np.log(frame["quantities"])
+    better = model.on_same_data(optimal_instruments=True, cluster="period_ids + product_ids")
+    fit = better.estimate("nfxp", starts=1).params.loc[["x", "prices", "rho"]]
+    np.testing.assert_allclose(fit["estimate"], b[:3], rtol=1e-7)
+    scores = pd.DataFrame((moves[:3] * (np.log(frame["quantities"]) - terms @ b).to_numpy()).T)
+    a, b = ((scores.groupby(frame[ids]).sum() ** 2).sum() for ids in ("period_ids", "product_ids"))
+    freedom = len(frame) / (len(frame) - 4)
+    np.testing.assert_allclose(fit["std_error"] ** 2, (a + b - (scores**2).sum()) * freedom, 1e-6)
+
+
 def test_carranza_returns_correlated_and_lognormal_tastes_from_plain_shares():
     random, time = np.random.default_rng(0), np.repeat(np.arange(8), 15)
     x, cost = random.standard_normal((2, len(time)))
@@ -169,7 +224,11 @@ def test_an_endogenous_term_is_no_instrument_in_any_model(name):
     [
         (equicon.BerryPakes, {"lognormal": "x"}, "no other taste can be"),
         (equicon.BerryPakes, {"integration": "sparse-grid"}, "needs positive weights"),
-        (equicon.Melnikov, {"cluster": "period_ids + product_ids"}, "in one way only"),
+        (
+            equicon.GowrisankaranRysman,
+            {"micro_moments": [{"mean": "second(x)", "value": 1, "observations": 9}]},
+            "second choices needs",
+        ),
         (equicon.Carranza, {"random": "0 + x", "lognormal": "x", "quality": "x"}, "normal tastes"),
     ],
 )

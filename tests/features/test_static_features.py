@@ -1,6 +1,7 @@
 """Nests, supply, micro moments and richer tastes in the static model, against PyBLP."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -218,6 +219,31 @@ def test_lognormal_tastes_with_micro_moments_match_pyblp(surveyed):
     np.testing.assert_allclose(means, theirs.micro_values.ravel(), rtol=1e-7)
 
 
+def test_second_choices_within_nests_match_pyblp():
+    keys = {"random": "0 + x1", "nests": "segment", "steps": 1}
+    frame, agents = with_agents(equicon.BLP(simulation=SMALL, **RULE, **keys))
+    frame.loc[0, "segment"] = 9
+    survey = [{"mean": "x2 * second(x1)", "value": 0.05, "observations": 500}]
+    start = {"sigma[x1]": 1.0, "rho": 0.4}
+    fit = equicon.BLP(frame, **RULE, **keys, micro_moments=survey, start=start).estimate(starts=1)
+
+    def values(t, p, a):
+        return np.outer(np.r_[0, p.X1[:, 2]], np.r_[0, p.X1[:, 1]]) * np.ones((a.size, 1, 1))
+
+    everyone = pyblp.MicroDataset("all", 500, lambda t, p, a: 1 + 0 * values(t, p, a))
+    moments = [pyblp.MicroMoment("pair", 0.05, pyblp.MicroPart("pair", everyone, values))]
+    formulas, frame = (
+        (F("1 + x1 + x2 + prices"), F("0 + x1")),
+        frame.assign(nesting_ids=frame["segment"]),
+    )
+    at = partial(pyblp.Problem(formulas, frame, None, agents).solve, micro_moments=moments, **STAY)
+    p = fit.params["estimate"]
+    theirs = at(p["sigma[x1]"], rho=p["rho"], W=at(1.0, rho=0.4).W)
+    errors = named("constant x1 x2 prices", theirs.beta_se)
+    errors |= {"sigma[x1]": theirs.sigma_se.item(), "rho": theirs.rho_se.item()}
+    assert_is_pyblps_minimum(fit, theirs, errors)
+
+
 def test_every_start_has_the_same_weights_of_micro_moments(surveyed):
     own = surveyed.estimate("nfxp", starts=1)
     other = estimate(started_at(surveyed._problem, {"sigma[x1]": 1.5}), "nfxp")
@@ -333,7 +359,6 @@ def test_two_way_clusters_and_absorbed_effects_match_dummies_and_the_formula():
         ({"mean": "x1", "given": "x1 > 99"}, "no consumer can meet"),
         ({"mean": "x2", "given": "x2"}, "says nothing"),
         ({"mean": "x1 > market_ids"}, "joined only by"),
-        ({"mean": "second(x1)"}, "second choices needs"),
         ({"mean": "x1", "wieght": 1}, "'wieght' is not a key of micro moment 1"),
     ],
 )

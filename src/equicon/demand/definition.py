@@ -11,7 +11,7 @@ from equicon.demand.data import ProductData
 from equicon.demand.equations import EquationWriter, gmm_program
 from equicon.demand.estimation import estimate_gmm
 from equicon.demand.importance import with_importance_draws
-from equicon.demand.optimal import with_optimal_instruments
+from equicon.demand.optimal import equilibrium_instruments, with_optimal_instruments
 from equicon.demand.price_doubts import DemandClass
 from equicon.demand.resampling import resample, scheme
 from equicon.estimation.definition import Definition
@@ -33,8 +33,8 @@ def share_model(
     if issubclass(own["data"], TasteData):
         shared["complete"] = partial(with_importance_draws, equations)
     fields = shared | own
-    smooth = fields.get("algebraic_program")
-    fields["estimate"] = partial(with_optimal_instruments, fields["estimate"], smooth)
+    build = partial(equilibrium_instruments, fields.get("algebraic_program"))
+    fields["estimate"] = partial(with_optimal_instruments, fields["estimate"], build)
     return Definition(**fields)
 
 

@@ -7,12 +7,13 @@ from the model's own equations, by the implicit function theorem.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from equicon.data.formulas.changes import changed
 from equicon.data.formulas.design import Design
 from equicon.demand.choices.data import ChoiceData
 from equicon.demand.consumers import TasteData
@@ -29,13 +30,16 @@ _LEAST_SIGMA = 0.1
 
 
 def with_optimal_instruments(
-    estimate: Callable[[Any, Run], Estimate], smooth: Writer | None, data: ProductData, run: Run
+    estimate: Callable[[Any, Run], Estimate],
+    build: Callable[[Any, Estimate, Run], dict[str, Any]],
+    data: ProductData,
+    run: Run,
 ) -> Estimate:
     """Estimate and, if the spec asks for it, estimate again with optimal instruments.
 
     Args:
         estimate: The model's estimator.
-        smooth: Writes a stand-in for the program, if in that a product may sell nothing.
+        build: Gives the keys of the model with those instruments, from the first estimate.
         data: The model's data.
         run: The method, and what it has cost so far.
     """
@@ -45,7 +49,7 @@ def with_optimal_instruments(
     data = first.data if isinstance(first.data, ProductData) else data
     run.monitor.say("building the optimal instruments")
     try:
-        keys = _instrument_keys(data, first, smooth or run.write)
+        keys = build(data, first, run)
     except EquilibriumError as error:
         status = f"optimal instruments need the equilibrium at predicted prices, but {error}"
         return replace(first, solution=replace(first.solution, converged=False, status=status))
@@ -63,23 +67,44 @@ def with_optimal_instruments(
     return replace(second, data=second.data or better, details=details)
 
 
-def _instrument_keys(data: ProductData, first: Estimate, write: Writer) -> dict[str, Any]:
-    """The keys of the model with optimal instruments, which become columns of the products."""
+class Expected(NamedTuple):
+    """The market with no ξ, and with its endogenous columns as the instruments predict them."""
+
+    columns: dict[str, Array]
+    #: The linear terms there, and what their move and the loss of ξ add to each mean utility.
+    terms: Array
+    gain: Array
+
+    @staticmethod
+    def of(data: ProductData, first: Estimate, known: Design) -> Expected:
+        """That market, at a first estimate and given some instruments."""
+        assert first.rows is not None
+        columns, terms = _predicted(data, known), data.linear_terms
+        matrix = changed(terms, data.panel.table, columns).matrix
+        others = np.array(data.is_endogenous(terms), bool) > data.involves_price(terms)
+        matrix[:, others] = _fitted(data, known, terms.matrix[:, others])
+        gain = (matrix - terms.matrix) @ _of(first, terms) - first.rows["xi"].to_numpy()
+        return Expected(columns, matrix, gain)
+
+
+def equilibrium_instruments(
+    smooth: Writer | None, data: ProductData, first: Estimate, run: Run
+) -> dict[str, Any]:
+    """The keys of a model whose mean utilities are unknowns, with its optimal instruments.
+
+    `smooth` writes a stand-in for the program, if in that a product may sell nothing.
+    """
     assert first.rows is not None
     supply = data if isinstance(data, ChoiceData) and data.firms is not None else None
     known = data.instruments + supply.cost_instruments if supply else data.instruments
-    expected = data.replace(products=data.panel.table.frame.assign(**_predicted(data, known)))
-
-    terms, regressors = data.linear_terms, expected.linear_terms.matrix.copy()
-    endogenous, beta = np.array(data.is_endogenous(terms), bool), _of(first, terms)
-    others = endogenous & ~np.array(data.involves_price(terms), bool)
-    regressors[:, others] = _fitted(data, known, terms.matrix[:, others])
-    xi = first.rows["xi"].to_numpy()
-    utility = first.rows["mean_utility"].to_numpy() - xi + (regressors - terms.matrix) @ beta
+    columns, regressors, gain = Expected.of(data, first, known)
+    expected = data.replace(products=data.panel.table.frame.assign(**columns))
+    endogenous = np.array(data.is_endogenous(data.linear_terms), bool)
+    xi, utility = first.rows["xi"].to_numpy(), first.rows["mean_utility"].to_numpy() + gain
 
     values = first.solution.system.unpack(first.solution.x)
     values |= {name: np.array(value) for name, value in _off_zero(data, first).items()}
-    system, point = solved_at(write(expected, None), data, values, utility)
+    system, point = solved_at((smooth or run.write)(expected, None), data, values, utility)
     tangents, outputs = Equilibrium(system).linearize(point).tangents(), system.program.outputs
     slopes = system.differentiate(outputs["outcome"], point.x, tangents).T
     if not np.isfinite(slopes).all():
@@ -97,15 +122,21 @@ def _instrument_keys(data: ProductData, first: Estimate, write: Writer) -> dict[
             "instruments": [weighted[0], regressors[:, estimated], cost_terms],
             "supply_instruments": [weighted[1], cost_terms, regressors[:, ~endogenous]],
         }
+    return instrument_keys(data, sides, len(data.gmm.names) + len(system.names))
 
+
+def instrument_keys(
+    data: ProductData, sides: Mapping[str, list[Array]], parameters: int
+) -> dict[str, Any]:
+    """The products with some instruments as columns, and for each key the formula of its own."""
     keys: dict[str, Any] = {"products": data.panel.table.frame}
     for key, parts in sides.items():
-        if supply and key == "supply_instruments":
-            matrix = _independent(supply.exogenous_costs.matrix, np.hstack(parts), [])
+        if isinstance(data, ChoiceData) and key == "supply_instruments":
+            matrix = _independent(data.exogenous_costs.matrix, np.hstack(parts), [])
         else:
             included = data.included_instruments.matrix
             matrix = _independent(included, np.hstack(parts), data.effects)
-            if matrix.shape[1] + included.shape[1] < len(data.gmm.names) + len(system.names):
+            if matrix.shape[1] + included.shape[1] < parameters:
                 # Some derivatives say nothing new, so the first instruments stay too.
                 both = np.column_stack([matrix, data.instruments.matrix])
                 matrix = _independent(included, both, data.effects)

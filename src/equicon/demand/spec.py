@@ -95,6 +95,8 @@ class ChoiceSpec(TasteSpec):
         micro_values: A table with a `value` for each micro moment, which a simulation writes.
         initial_update: Whether the first step's weights are the efficient ones at the start. With
             micro moments they always are.
+        types: The number of discrete consumer types. With two or more, each has coefficients of its
+            own on the terms of `random`, in place of the sigmas, and their weights are estimated.
     """
 
     table_keys: ClassVar[tuple[str, ...]] = ("products", "agents", "micro_values")
@@ -106,8 +108,16 @@ class ChoiceSpec(TasteSpec):
     micro_moments: Sequence[Mapping[str, Any]] | None = None
     micro_values: Source | None = None
     initial_update: bool = False
+    types: int = 1
 
     def _check(self) -> None:
+        if at_least(self.types, 1, "'types'") > 1:
+            for key in ("agents", "demographics", "correlated", "lognormal"):
+                if getattr(self, key) is not None and getattr(self, key) is not False:
+                    raise InputError(
+                        f"With 'types', those are all the consumers there are. Leave '{key}' out, "
+                        "or give types of known size as the rows of 'agents'."
+                    )
         for key in ("log_costs", "supply_instruments"):
             if getattr(self, key) and self.costs is None:
                 raise InputError(f"'{key}' needs 'costs', the formula of marginal cost.")

@@ -14,9 +14,8 @@ from equicon.data.formulas.design import Design, design, plain_columns
 from equicon.data.markets.agents import read_agents
 from equicon.demand.choices.purchases import joint_codes
 from equicon.demand.choices.surveys import MicroMoment, Separable, SurveyReader, check_entries
-from equicon.demand.consumers import TasteData
+from equicon.demand.choices.types import TypeData
 from equicon.demand.data import typical
-from equicon.demand.spec import ChoiceSpec
 from equicon.econometrics.gmm import Gmm, JointGmm
 from equicon.errors import InputError
 from equicon.program import Array, Parameter
@@ -26,12 +25,10 @@ _START_MARKUP = 0.8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class ChoiceData(TasteData):
+class ChoiceData(TypeData):
     """The data of a model that may have nests, a supply side and micro moments."""
 
     takes_pairs: ClassVar[bool] = True
-
-    spec: ChoiceSpec
 
     @property
     def nonlinear_parameters(self) -> Sequence[Parameter]:
@@ -230,11 +227,8 @@ class ChoiceData(TasteData):
         check_entries(entries := self.spec.micro_moments or [])
         reader = SurveyReader(self.panel, self.tables.get("agents"), self._demographic)
         moments = [reader.moment(entry, at) for at, entry in enumerate(entries, 1)]
-        second = any((m.mean * m.given).has_second_choice for m in moments)
-        if second and (self.dynamic or self.nests is not None):
-            raise InputError(
-                "A micro moment on second choices needs the model 'blp', and no nests."
-            )
+        if self.dynamic and any((m.mean * m.given).has_second_choice for m in moments):
+            raise InputError("A micro moment on second choices needs the model 'blp'.")
         return moments
 
     @cached_property

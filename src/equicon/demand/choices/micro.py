@@ -8,16 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
 from equicon.demand.choices.data import ChoiceData
+from equicon.demand.choices.nests import nesting
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.choices.surveys import MicroMoment, Separable
 from equicon.econometrics.gmm import Moment
-from equicon.program import Array, Expression, Index, Program, System, data, exp
+from equicon.program import Array, Expression, Index, Program, System, data, exp, log
 
 
 def add_micro_moments(
@@ -27,6 +27,8 @@ def add_micro_moments(
     moments = markets.micro_moments
     moment = Index("micro_moment", [each.name for each in moments])
     statistic = Index("micro_statistic", 2 * len(moments))
+    if markets.nests is not None:
+        purchases = purchases._replace(nesting=nesting(program, markets.nests, purchases))
 
     def second_choice(value: Expression) -> Expression:
         return program.define(
@@ -126,18 +128,49 @@ def _sums(
         np.column_stack([np.broadcast_to(term[at], len(product) + 1) for term in terms])
         for at in (1, 2)
     )
-    choice, by_row = exp(purchases.log_choice), partial(data, over=(product, part))
-    outside = (1 - buyers) * data(first[-1], part)
     if any(function.has_second_choice for function in functions):
-        # In a logit, k comes second to j with the chance s_j s_k / (1 − s_j).
-        chance = buyers * choice
-        odds, inside = chance / (1 - chance), define((choice * by_row(second[:-1])).sum(product))
-        anything = buyers * inside + (1 - buyers) * data(second[-1], part)
-        itself = (odds * chance * by_row((first * second)[:-1])).sum(product)
-        each = (odds * by_row(first[:-1])).sum(product) * anything - itself + outside * inside
+        each = _pairs(purchases, first, second, part, define)
     else:
-        each = buyers * (choice * by_row(first[:-1])).sum(product) + outside
+        inside = (exp(purchases.log_choice) * data(first[:-1], (product, part))).sum(product)
+        each = buyers * inside + (1 - buyers) * data(first[-1], part)
     weight = consumers.weight * data(traits, (product.within, consumers.index, part))
     owner = np.repeat(np.arange(len(functions)), [len(function.terms) for function in functions])
     belongs = data(np.equal.outer(np.arange(len(functions)), owner), (over, part))
     return (belongs * (weight * each).sum((product.lineage[0], consumers.index))).sum(part)
+
+
+def _pairs(
+    purchases: Purchases,
+    first: Array,
+    second: Array,
+    part: Index,
+    define: Callable[[Expression], Expression],
+) -> Expression:
+    """A consumer's mean of a function of her first choice times one of her second.
+
+    The chance that j is first and k second is what k gains when j is taken away.
+    """
+    product, buyers, choice = purchases.product, purchases.buyers, exp(purchases.log_choice)
+    of_first, of_second = (data(values[:-1], (product, part)) for values in (first, second))
+    chance, (none_first, none_second) = (
+        buyers * choice,
+        (data(v[-1], part) for v in (first, second)),
+    )
+    if purchases.nesting is None or purchases.log_within is None:
+        inside = define((choice * of_second).sum(product))
+        # Without j, all other chances rise by the factor 1 + odds.
+        odds = chance / (1 - chance)
+        own = -odds * chance * of_second
+    else:
+        member, nest, rho, has_neighbours = purchases.nesting
+        by_nest = define((member * choice * of_second).sum(product))
+        inside, nearby = by_nest.sum(nest), buyers * (member * by_nest).sum(nest)
+        # Without j, its nest's odds shrink by the factor `left`, and its neighbours share them.
+        rest = 1 - has_neighbours * exp(purchases.log_within)
+        left = has_neighbours * exp((1 - rho) * log(rest))
+        lost = buyers * exp(purchases.log_choice - purchases.log_within) * (1 - left)
+        odds, neighbours = lost / (1 - lost), left / (rest * (1 - lost)) - has_neighbours
+        own = neighbours * (nearby - chance * of_second) - odds * nearby
+    anything = buyers * inside + (1 - buyers) * none_second
+    after = (odds * of_first).sum(product) * anything + (own * of_first).sum(product)
+    return after + (1 - buyers) * none_first * inside

@@ -8,15 +8,14 @@ from __future__ import annotations
 
 from equicon.demand.choices.nests import correlation, nested, utility_step
 from equicon.demand.choices.purchases import Purchases
+from equicon.demand.choices.types import type_weight
 from equicon.demand.equations import Equations
 from equicon.demand.tastes import Consumers
 from equicon.models.blp.data import Data
 from equicon.program import (
-    Expression,
     Index,
     Program,
     data,
-    first,
     full,
     logaddexp,
     logistic,
@@ -31,7 +30,7 @@ def equations(markets: Data) -> Equations:
     consumer = Index("consumer", markets.population.weights.shape[1])
     product = Index("product", panel.table.frame.index, within=market, groups=panel.markets.codes)
     consumers = Consumers(
-        markets.population, consumer, market, _type_weight(program, markets, consumer)
+        markets.population, consumer, market, type_weight(program, markets, consumer)
     )
 
     start = panel.logit_utility - markets.start_offset
@@ -63,19 +62,7 @@ def equations(markets: Data) -> Equations:
         meaning="Each product's predicted share is its observed share.",
     )
 
-    if markets.spec.types > 2:
-        program.require("first_type", consumers.weight.at(consumer, 0) >= 0)
     buyers, log_choice = logistic(inclusive_value), utility - inclusive_value
     program.outputs |= {"shares": shares, "choice": choice, "purchases": buyers.sum(market)}
     purchases = Purchases(consumers, product, buyers, buyers**2, log_choice, log_within)
     return Equations(program, product, mean_utility, purchases=purchases)
-
-
-def _type_weight(program: Program, markets: Data, consumer: Index) -> Expression | None:
-    """The weights of discrete types, if there are any. The first has what the others leave."""
-    if not markets.type_weights:
-        return None
-    other = Index("type", markets.population.demographic_names)
-    dummies = data(markets.population.demographics[0], (consumer, other))
-    weights = program.parameters(markets.type_weights, over=other)
-    return first(consumer) + (weights * (dummies - first(consumer))).sum(other)

@@ -7,10 +7,11 @@ from functools import partial
 
 from equicon.api.model import Model
 from equicon.demand.credibility import review
+from equicon.demand.optimal import with_optimal_instruments
 from equicon.estimation.definition import Definition, deferred
 from equicon.models.melnikov.data import Data
 from equicon.models.melnikov.equations import least_squares
-from equicon.models.melnikov.estimation import estimate
+from equicon.models.melnikov.estimation import estimate, optimal_instruments
 from equicon.models.melnikov.simulation import resample, simulate
 from equicon.models.melnikov.spec import Spec
 
@@ -23,7 +24,7 @@ class Melnikov(Spec, Model):
         spec=Spec,
         data=Data,
         program=least_squares,
-        estimate=estimate,
+        estimate=partial(with_optimal_instruments, estimate, optimal_instruments),
         simulate=simulate,
         resample=resample,
         review=partial(review, deferred("equicon.models.melnikov.demand:StoppingDemand")),

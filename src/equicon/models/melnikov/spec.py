@@ -53,15 +53,6 @@ class Spec(ProductSpec):
 
     def _check(self) -> None:
         super()._check()
-        if "+" in (self.cluster or ""):
-            raise InputError(
-                f"'{self.key}' clusters in one way only. Name one column in 'cluster'."
-            )
-        if self.optimal_instruments:
-            raise InputError(
-                f"The moments of '{self.key}' are linear, so two-stage least squares already uses "
-                "the predicted price as its instrument. Leave 'optimal_instruments' out."
-            )
         if self.nodes is not None:
             at_least(self.nodes, 8, "'nodes'")
         if self.participation == "first-period" and "participation" in self.bounds:

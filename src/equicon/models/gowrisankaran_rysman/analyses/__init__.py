@@ -83,18 +83,30 @@ def inclusive_values(fit: Result[Data], *, percentiles: Any = None) -> Analysis:
             `[[80, 80], [80, 20]]`. By default the median, and the 20th and 80th of each taste.
     """
     demand = DurableDemand.of(fit)
-    markets, terms = demand.markets, fit.data.random_terms.names
+    terms = fit.data.random_terms.names
+    if fit.data.spec.types > 1:
+        if percentiles is not None:
+            raise InputError("Discrete 'types' have no 'percentiles'. Leave that option out.")
+        return _by_type(demand, demand.choice(demand.usual).inclusive_value, [], ())
     if percentiles is None:
         apart = [50 + side * row for row in np.eye(len(terms)) for side in (-30, 30)]
         percentiles = [np.full(len(terms), 50), *apart]
     types = _percentiles(percentiles, terms)
-    delta = _inclusive_values(demand, types)
     names = ["-".join(f"{value:g}" for value in row) or "all" for row in types]
-    columns = {name: markets.by_date(values) for name, values in zip(names, delta.T, strict=True)}
     note = f"A column names the percentiles of the coefficients on {', '.join(terms)}."
-    plot = Plot(tuple(columns), y_label="inclusive value")
-    table = pd.DataFrame(columns, markets.index)
-    return Analysis("Inclusive values by consumer type", table, (note,) * bool(terms), plot)
+    return _by_type(demand, _inclusive_values(demand, types), names, (note,) * bool(terms))
+
+
+def _by_type(
+    demand: DurableDemand, delta: Array, names: list[str], notes: tuple[str, ...]
+) -> Analysis:
+    names = names or [f"type{at + 1}" for at in range(delta.shape[1])]
+    columns = dict(zip(names, map(demand.markets.by_date, delta.T), strict=True))
+    table, plot = (
+        pd.DataFrame(columns, demand.markets.index),
+        Plot(tuple(columns), y_label="inclusive value"),
+    )
+    return Analysis("Inclusive values by consumer type", table, notes, plot)
 
 
 def residuals(fit: Result[Data]) -> Analysis:
@@ -176,7 +188,7 @@ def _inclusive_values(demand: DurableDemand, percentiles: Array) -> Array:
     """δ by period, for consumers with these tastes and the mean demographics."""
     data, agents, nodes = demand.data, demand.data.population, ndtri(percentiles / 100)
     groups, count = len(agents.weights), len(nodes)
-    means = np.einsum("ri,rid->rd", agents.weights, agents.demographics)
+    means = np.einsum("ri,rid->rd", data.weights(demand.params), agents.demographics)
     types = Agents(
         np.full((groups, count), 1 / count),
         np.tile(nodes, (groups, 1, 1)),

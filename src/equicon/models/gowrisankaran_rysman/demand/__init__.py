@@ -130,7 +130,7 @@ class DurableDemand(ForwardDemand):
             change=change,
             utility=replace(self._utility(changed), refusal=self._refusal),
             choice=choice,
-            weights=markets.spread(data.population.weights),
+            weights=markets.spread(data.weights(self.params)),
             reservation=reservation,
             stock=stock,
             kind=kind,

@@ -9,6 +9,7 @@ import numpy as np
 from equicon.data.formulas.design import Design
 from equicon.data.markets.agents import Agents
 from equicon.demand.choices.nests import correlation
+from equicon.demand.choices.types import type_weight
 from equicon.demand.tastes import Consumers, Taste, log_availability
 from equicon.econometrics.interpolation import Grid
 from equicon.models.gowrisankaran_rysman.data import Data
@@ -62,7 +63,9 @@ class Market:
         self.product = Index(
             "product", panel.table.frame.index, within=self.period, groups=panel.markets.codes
         )
-        self.consumers = Consumers(scenario.population, self.consumer, self.region)
+        own = scenario.population is markets.population
+        weight = type_weight(self.program, markets, self.consumer) if own else None
+        self.consumers = Consumers(scenario.population, self.consumer, self.region, weight)
         self.weight = self.consumers.weight
         self.shares = data(panel.shares, self.product)
         #: The share of all households that buy in a period.

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from equicon.demand.optimal import Expected, instrument_keys
 from equicon.estimation.run import Estimate, Run, State
 from equicon.models.melnikov.data import LEAST_ERROR, Data
-from equicon.models.melnikov.data.choice import shows_noise
+from equicon.models.melnikov.data.choice import logit_shares, shows_noise
 from equicon.models.melnikov.equations import SALES_ERROR
 from equicon.models.melnikov.estimation.inference import infer
 
@@ -47,6 +48,22 @@ def estimate(data: Data, run: Run, values: State = None) -> Estimate:
     solution = run.solve(system, solution.system.unpack(solution.x), "all stages")
     joint = infer(data, solution, state)
     return replace(joint, details={**joint.details, "first_step_objective": squares})
+
+
+def optimal_instruments(data: Data, first: Estimate, run: Run) -> dict[str, Any]:
+    """The keys with the expected terms of the first stage as instruments.
+
+    With nests, one of those is the share within the nest, which is not linear in the others.
+    """
+    _, terms, gain = Expected.of(data, first, data.instruments)
+    if data.nests is not None:
+        rho = first.params["rho"]
+        utility = np.log(data.panel.shares) - rho * terms[:, -1] + gain
+        terms[:, -1] = np.log(logit_shares(utility, data.nests, data.nests, rho)[0])
+    endogenous = data.is_endogenous(data.linear_terms)
+    free = [not p.fixed for p in data.choice_parameters]
+    chosen = terms[:, np.array(endogenous, bool) & np.array(free, bool)]
+    return instrument_keys(data, {"instruments": [chosen]}, sum(free))
 
 
 def _instead(data: Data, run: Run, note: str, values: State = None, **keys: Any) -> Estimate:

@@ -155,7 +155,7 @@ def _first_period_errors(data: Data, values: Mapping[str, Array], error: Array) 
 def _inflation(data: Data) -> float:
     """By how much fitting the effects shrinks the variance of ξ. With few products it is much."""
     rows, effects = len(data.panel.shares), data.effects
-    if (clusters := data.clusters) is not None:
+    for clusters in data._clusterings:
         # Effects that lie within clusters cost them no degree of freedom.
         effects = [g for g in effects if len(set(zip(g, clusters, strict=True))) > g.max() + 1]
     used = sum(int(groups.max()) for groups in effects) + 1 + len(data.linear_terms.names)
