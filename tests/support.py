@@ -8,7 +8,6 @@ from scipy.sparse import coo_array
 
 from equicon.parallel.serialization import perform
 from equicon.program import System
-from equicon.program.hessian import hessian_times
 from equicon.solvers import Equilibrium
 from equicon.solvers.ipopt.nlp import Nlp
 
@@ -44,7 +43,7 @@ def assert_derivatives_match_finite_differences(program, seed=0, noise=1e-3):
         return 0.7 * nlp.gradient(z) + multipliers @ jacobian(z)
 
     lower = matrix(nlp.hessian_pattern, nlp.hessian(z, multipliers, 0.7), nlp.size)
-    half = nlp.half_hessian(z, multipliers, 0.7)
+    hessian_times = nlp.hessian_times(z, multipliers, 0.7)
     for _ in range(2):
         moves = np.zeros((1, system.size))
         move = moves[0, nlp.kept] = random.standard_normal(nlp.size) * np.clip(np.abs(z), 1e-3, 1.0)
@@ -52,7 +51,7 @@ def assert_derivatives_match_finite_differences(program, seed=0, noise=1e-3):
             (nlp.objective, nlp.gradient(z) @ move),
             (nlp.constraints, jacobian(z) @ move),
             (lagrangian_gradient, lower @ move + move @ lower - lower.diagonal() * move),
-            (lagrangian_gradient, hessian_times(half, moves)[0, nlp.kept]),
+            (lagrangian_gradient, hessian_times(moves)[0, nlp.kept]),
         ):
             slope = (function(z + 1e-6 * move) - function(z - 1e-6 * move)) / 2e-6
             np.testing.assert_allclose(exact, slope, rtol=1e-5, atol=1e-6 * np.abs(slope).max())

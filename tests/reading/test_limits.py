@@ -56,7 +56,7 @@ def test_other_sizes_past_the_limit_say_what_to_reduce(build, words):
 
 def test_the_user_sets_the_limit_and_the_estimate_covers_what_is_used(monkeypatch):
     model = static(market(), draws=2000)
-    monkeypatch.setenv(VARIABLE, "0.03")
+    monkeypatch.setenv(VARIABLE, "0.005")
     message = refusal(model.estimate)
     assert "market (6) by consumer (2,000) by product (7)" in message
     needed = float(message.split("about ")[1].split()[0])

@@ -52,7 +52,8 @@ class Model(ModelBase):
                 returned, with its table of `minima`.
             jobs: The number of processes for the starts; by default one for each core.
             scheduler: The address of a Dask scheduler, to use in their place.
-            checkpoint: A folder that keeps each finished start, so that the same call resumes.
+            checkpoint: A folder that keeps the last point of a long solve, or each finished one of
+                several `starts`, so that the same call resumes.
 
         Returns:
             The fit. A search that fails is no error: its fit has `converged` false.
@@ -179,7 +180,10 @@ class Model(ModelBase):
             return
         for method in methods:
             try:
-                found = estimate(self._problem, method, profile, progress, search=starts is None)
+                problem, search = self._problem, starts is None
+                found = estimate(
+                    problem, method, profile, progress, search=search, checkpoint=checkpoint
+                )
                 yield Fit.of(found, self)
             except Interrupted as stop:
                 raise Interrupted(stop.fit and Fit.of(stop.fit, self)) from None

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from hashlib import sha256
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -48,7 +49,8 @@ def estimate(
     from equicon.specs import model_of
 
     keys, profile = how.applied_to(spec, trust=flags.trust)
-    with _solving(how, flags) as arguments:
+    points, flags = _saved_points(how, flags, [keys, method])
+    with _solving(how, flags, points) as arguments:
         fit = model_of(keys).estimate(method, solver=profile, **arguments)
     _deliver(fit, how, overwrite=flags.overwrite, json=flags.json)
 
@@ -68,7 +70,8 @@ def compare(
     keys, profile = how.applied_to(spec, trust=flags.trust)
     methods = ["mpec", "nfxp", *["paper"] * paper]
     fits: list[Fit] = []
-    with _solving(how, flags, fits) as arguments:
+    points, flags = _saved_points(how, flags, [keys, methods])
+    with _solving(how, flags, points, fits) as arguments:
         for fit in model_of(keys)._fits(methods, profile, **arguments):
             if not fits and not flags.quiet:
                 complain(f"{first_answer(fit)}\n")
@@ -104,7 +107,7 @@ def _deliver(run: Fit | Comparison, how: Solving, *, overwrite: bool, json: bool
 
 @contextmanager
 def _solving(
-    how: Solving, flags: options.Flags, finished: Sequence[Fit] = ()
+    how: Solving, flags: options.Flags, points: Path | None, finished: Sequence[Fit] = ()
 ) -> Iterator[dict[str, Any]]:
     """Check the output folder first, and save the last point there after Ctrl-C.
 
@@ -121,7 +124,7 @@ def _solving(
     try:
         with solver_output_to_stderr(), _checkpoint(out, how.starts, overwrite) as folder:
             workers = {"starts": how.starts, "jobs": how.jobs, "scheduler": how.scheduler}
-            yield workers | {"checkpoint": folder, "progress": not flags.quiet}
+            yield workers | {"checkpoint": folder or points, "progress": not flags.quiet}
     except KeyboardInterrupt as stop:
         if out is not None and finished:
             complain(f"Interrupted. The answer of the first method is saved in {out}.")
@@ -130,7 +133,33 @@ def _solving(
             complain(f"Interrupted. The last point is saved in {out}.")
         else:
             complain("Interrupted.")
+        if points is not None and points.is_dir():
+            complain("Run the same command again to resume.")
         exit_interrupted()
+    if points is not None:
+        _discard(points)
+
+
+def _saved_points(
+    how: Solving, flags: options.Flags, command: object
+) -> tuple[Path | None, options.Flags]:
+    """The folder beside `out` for the points of this command's long solves, and its flags.
+
+    If the same command was cut short, it may write over what it left in `out`.
+    """
+    if how.out is None or how.starts not in (None, 1):
+        return None, flags
+    asked = sha256(repr([command, how.starts]).encode()).hexdigest()[:16]
+    folder = Path(f"{how.out.resolve()}.resume", asked)
+    if flags.overwrite:
+        _discard(folder)
+    return folder, replace(flags, overwrite=flags.overwrite or folder.is_dir())
+
+
+def _discard(points: Path) -> None:
+    shutil.rmtree(points, ignore_errors=True)
+    with suppress(OSError):
+        points.parent.rmdir()
 
 
 @contextmanager

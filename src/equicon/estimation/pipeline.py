@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,15 @@ from equicon.estimation.problem import Problem
 from equicon.estimation.progress import progress_line
 from equicon.estimation.restrictions import under_restrictions
 from equicon.estimation.result import Interrupted, Result
+from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.run import Estimate, Run
 from equicon.solvers import Monitor, Profile, Solution
 from equicon.solvers.threads import one_blas_thread
+
+_RESUMED = (
+    "This run went on from the saved points of an earlier one, so its times and its history leave "
+    "out the earlier work. To time a method, run it again from the start."
+)
 
 
 def estimate(
@@ -23,8 +30,11 @@ def estimate(
     progress: bool | None = False,
     *,
     search: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
 ) -> Result[Any]:
     """Estimate from the problem's own start and, with `search`, look for a lower minimum too.
+
+    A long estimation saves its points in the folder `checkpoint`, and goes on from any there.
 
     Raises:
         Interrupted: After Ctrl-C, with the last point.
@@ -38,10 +48,14 @@ def estimate(
     ):
         run = Run(method, profile, Monitor(show, profile.max_seconds), problem.write, search)
         run.own_start = problem.own_start
+        if checkpoint is not None:
+            run.checkpoint = Checkpoint(checkpoint, problem.data, method, run.monitor)
         try:
             found = under_restrictions(problem.estimator(problem.data, run))
             if found.solution.converged and problem.review is not None:
                 found = problem.review(found.data or problem.data, run, found)
+            if run.checkpoint is not None and run.checkpoint.resumed:
+                found = found.adding([_RESUMED])
             return make_result(problem, run, _with_minima(found, run))
         except KeyboardInterrupt:
             if run.monitor.latest is None:

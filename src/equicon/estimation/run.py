@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.estimation.data import BaseData
+from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
 from equicon.solvers import Monitor, Profile, Solution, optimize
@@ -37,6 +38,8 @@ class Run:
         self.search: Search | None = None
         #: The user's own `[start]`, if this run is one of several from other starts.
         self.own_start: Mapping[str, float] | None = None
+        #: Where the solves save their points, and find those of a run that was cut short.
+        self.checkpoint: Checkpoint | None = None
         self.build_seconds = self.solve_seconds = 0.0
         self.iterations = self.stages = 0
         self.warnings: list[str] = []
@@ -51,7 +54,7 @@ class Run:
         """Write any other program, such as that of a later stage, and compile it."""
         began = time.perf_counter()
         self.monitor.say("building the program")
-        system = System(write())
+        system = System(write(), by_mpec=self.method == "mpec")
         self.build_seconds += time.perf_counter() - began
         return system
 
@@ -104,12 +107,20 @@ class Run:
         began, x = time.perf_counter(), system.start(values)
         for name, value in zip(system.names, x[system.free] * system.units, strict=True):
             self.start.setdefault(name, float(value))
-        self.monitor.task = task
+        self.monitor.task, earlier = task, 0
+        if self.checkpoint is not None:
+            x, earlier = self.checkpoint.begin(system, x, task)
+            self.monitor.on_point = self.checkpoint.note
         try:
             solution = optimize(system, algorithm or self.method, x, self.profile, self.monitor)
-            solution = self._rounded(solution)
+            solution = replace(self._rounded(solution), iterations=earlier + solution.iterations)
         finally:
+            self.monitor.on_point = None
             self.solve_seconds += time.perf_counter() - began
+        if self.checkpoint is not None and solution.converged:
+            self.checkpoint.save(solution.x)
+        if solution.reduced is not None:
+            solution.reduced.linearization.release()
         self.iterations += solution.iterations
         self.stages += solution.stages
         self.warnings += solution.warnings

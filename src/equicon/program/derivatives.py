@@ -57,7 +57,7 @@ class Pieces(Mapping[Columns, Tensor]):
 
 
 #: A Hessian is the sum of these pieces and of their transposes.
-HalfHessian = dict[tuple[Columns, Columns], Tensor]
+HalfHessian = dict[tuple[Columns, Columns], Factored]
 
 
 def direction_axis(count: int) -> Axis:
@@ -108,7 +108,8 @@ class Derivatives:
         for node, adjoint in self.adjoints(weights).items():
             if not isinstance(node, Operation) or not (active := self._active(node)):
                 continue
-            curvatures = node.primitive.curvatures(self._point.inputs(node), active, adjoint)
+            inputs = self._point.inputs(node)
+            curvatures = self._point.primitive(node).curvatures(inputs, active, adjoint)
             for (a, b), weight in curvatures.items():
                 self._add_products(half, node.inputs[a], node.inputs[b], weight, same=a == b)
         return half
@@ -135,9 +136,9 @@ class Derivatives:
                 key = (side, sides[side][0], early[side])
                 if key not in weighted:
                     weighted[key] = sides[side][1].times((weight,), early[side])
-                product = weighted[key].dot(sides[1 - side][1], _without(over, early[side]))
+                product = weighted[key].outer(sides[1 - side][1], _without(over, early[side]))
                 if same and left_columns == right_columns:
-                    product = Tensor(0.5 * product.array, product.axes)
+                    product = product.times((Tensor.scalar(0.5),))
                 pair, names = _standard_pair(left_columns, second)
                 _add(half, pair, product.renamed(names))
 

@@ -49,13 +49,16 @@ class Factored:
         """The product with another, summed over some axes and multiplied out."""
         return _total(_reduced(a + b, over, True)[0] for a in self.terms for b in other.terms)
 
+    def outer(self, other: Factored, over: Axes) -> Factored:
+        """The same, with the factors kept of any term that is much larger than they are."""
+        terms = [_reduced(a + b, over, False) for a in self.terms for b in other.terms]
+        return _collected(
+            [term if _is_sparing(term) else _reduced(term, (), True) for term in terms]
+        )
+
     def plus(self, other: Factored) -> Factored:
         """The broadcast sum."""
         return _collected([*self.terms, *other.terms])
-
-    def part(self, axis: Axis, span: slice) -> Factored:
-        """The elements at some consecutive positions of one axis, without a copy."""
-        return Factored(*(tuple(f.part(axis, span) for f in term) for term in self.terms))
 
     def renamed(self, names: Mapping[Axis, Axis]) -> Factored:
         """The same numbers under other axes."""
@@ -75,8 +78,25 @@ def _collected(terms: list[Term]) -> Factored:
     whole, products = [t[0] for t in terms if len(t) == 1], [t for t in terms if len(t) > 1]
     # Many terms cost more to carry along than their sum costs to form.
     if len(products) > 3:
-        return Factored((Factored(*terms).tensor,))
-    return Factored(*products, *([(_total(whole),)] if whole else []))
+        whole += [_reduced(term, (), True)[0] for term in products if not _is_sparing(term)]
+        products = [term for term in products if _is_sparing(term)]
+    return Factored(*products, *_merged(whole))
+
+
+def _merged(tensors: list[Tensor]) -> list[Term]:
+    """The sum of some tensors, as one term unless that is far larger than any of them."""
+    if not _is_sparing(tuple(tensors)):
+        return [(_total(tensors),)] if tensors else []
+    by_axes: dict[Axes, list[Tensor]] = {}
+    for tensor in tensors:
+        by_axes.setdefault(tensor.axes, []).append(tensor)
+    return [(_total(alike),) for alike in by_axes.values()]
+
+
+def _is_sparing(term: Term) -> bool:
+    """Whether some tensors are much smaller than their broadcast product, which is large."""
+    size = size_of(union(*(factor.axes for factor in term)))
+    return size > _LARGE and size > 3 * max(factor.array.size for factor in term)
 
 
 def _reduced(term: Term, over: Axes, fully: bool) -> Term:

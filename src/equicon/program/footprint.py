@@ -1,17 +1,33 @@
-"""How much memory a program will take, estimated from its index sets before it is built."""
+"""How much memory a solve will take, estimated from the sizes of its arrays before any is made."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from math import prod
+from typing import NamedTuple
 
-from equicon.program.expressions import Expression, parts_of
-from equicon.program.indices import ELEMENT_BYTES, Index, require_room
+from equicon.program.graph import Graph, Node, Operation
+from equicon.program.indices import Index, require_room
 from equicon.program.tensor import size_of
+from equicon.program.threads import thread_count
 
-# Bytes, fitted to MPEC's peak on the bundled models: for an element of an expression and each free
-# parameter, and for a constraint.
-_SLOPE, _CONSTRAINT = 9, 2000
+#: The room for what the parts know of their last points. IPOPT asks five things of each iterate,
+#: and so gets more.
+NESTED_ROOM, IPOPT_ROOM = 50e6, 600e6
+# Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
+# first, and the second for each variable that it depends on.
+_ELEMENT, _DEPENDENCE = 16.0, 3.0
+# A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 400.0, 50.0, 600.0
+# An element takes this in a part that keeps its point.
+_KEPT = 6.0
+
+
+class Footprint(NamedTuple):
+    """The peak bytes of a solve by the nested fixed point, and by MPEC."""
+
+    nested: float
+    mpec: float
 
 
 def check_unknown(indices: Iterable[Index]) -> None:
@@ -20,8 +36,35 @@ def check_unknown(indices: Iterable[Index]) -> None:
     require_room(_CONSTRAINT * prod(map(len, indices)), indices)
 
 
-def check_program(roots: Iterable[Expression], parameters: int, constraints: int) -> None:
-    """Raise if solving a program with these expressions would pass the memory limit."""
-    sizes = {part: size_of(part.axes) for part in parts_of(roots)}
-    size = sum(sizes.values()) * (ELEMENT_BYTES + _SLOPE * parameters) + _CONSTRAINT * constraints
-    require_room(size, max(sizes, key=sizes.__getitem__).indices)
+def footprint_of(
+    graph: Graph, whole: list[Node], parts: int, rows: int, parameters: int
+) -> Footprint:
+    """The footprint of a graph in which all but the nodes `whole` are computed in some `parts`."""
+    arrays, kept = _working_bytes(graph.nodes), 0.0
+    if parts:
+        arrays = _working_bytes(_sources(whole)) + arrays * min(thread_count() / parts, 1)
+        kept = kept_bytes(graph)
+    common = arrays + rows * (_CONSTRAINT + _TANGENT * parameters)
+    return Footprint(
+        common + min(kept, NESTED_ROOM), common + min(kept, IPOPT_ROOM) + _IN_IPOPT * rows
+    )
+
+
+def kept_bytes(graph: Graph) -> float:
+    """What a part's point and its Jacobian take between visits."""
+    return _KEPT * sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
+
+
+def _working_bytes(nodes: Iterable[Node]) -> float:
+    computed = (node for node in nodes if isinstance(node, Operation))
+    return sum(size_of(n.axes) * (_ELEMENT + _DEPENDENCE * len(n.varies_with)) for n in computed)
+
+
+def _sources(roots: list[Node]) -> set[Node]:
+    """Some nodes, and all that they are computed from."""
+    found, waiting = set(), list(roots)
+    while waiting:
+        if (node := waiting.pop()) not in found:
+            found.add(node)
+            waiting += node.inputs if isinstance(node, Operation) else []
+    return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from math import prod
 from typing import cast
 
 import numpy as np
@@ -83,14 +84,24 @@ def logistic(x: Operand) -> Expression:
 
 
 class LogSumExp(Elementwise):
-    """A log of a sum of exponentials that remembers its terms, for `Program.constrain`."""
+    """A log of a sum of exponentials that remembers its terms, for `Program.constrain`.
 
-    def __init__(self, terms: Expression, over: frozenset[Index], scale: float) -> None:
-        self.terms, self.over, self.scale = terms, over, scale
-        scaled = terms / scale
-        self._shift = shift = Shift([scaled], over)
-        self._odds = exp(scaled - shift)
-        super().__init__("add", [scale * shift, scale * log(self._odds.sum(over))])
+    Each term is the sum of the `summands`, whose exponentials are taken one by one and multiplied.
+    With several, the product underflows if two of them each range over more than about 700.
+    """
+
+    def __init__(
+        self, summands: Sequence[Expression], over: frozenset[Index], scale: float = 1.0
+    ) -> None:
+        self.over, self.scale = over, scale
+        self._shift = as_expression(0.0)
+        odds = []
+        for scaled in (summand / scale for summand in summands):
+            shift = Shift([scaled], over & scaled.indices)
+            self._shift += shift
+            odds.append(exp(scaled - shift))
+        self._odds = prod(odds[1:], start=odds[0])
+        super().__init__("add", [scale * self._shift, scale * log(self._odds.sum(over))])
 
     def shares(self, total: Operand) -> Expression:
         """exp((term − total) / scale), from the exponentials that the sum has already taken."""
@@ -104,7 +115,7 @@ def logsumexp(x: Expression, over: Over, *, scale: float = 1.0) -> LogSumExp:
     negative scale a smooth minimum.
     """
     if not within_packed_groups(summed := x.reduced_by(over)):
-        return LogSumExp(x, summed, scale)
+        return LogSumExp([x], summed, scale)
     total = by_groups(
         x,
         summed,

@@ -25,7 +25,7 @@ from equicon.program.expressions import (
 )
 from equicon.program.kernels import Formula, Kernel
 from equicon.program.primitives import Contraction, Peak, Primitive
-from equicon.program.tensor import Array, Axes, Tensor, union
+from equicon.program.tensor import Array, Axes, Tensor, size_of, union
 
 
 @dataclass(eq=False)
@@ -81,6 +81,10 @@ class Graph:
         for root in canonical:
             self._compile(root)
         self.readers = {v: [node for node in self.nodes if v in node.reads] for v in spans}
+        #: The elements of the largest array that is computed, and the nodes of about that size.
+        sizes = {node: size_of(node.axes) for node in self.nodes if isinstance(node, Operation)}
+        self.largest = max(sizes.values(), default=0)
+        self.large = {node for node, size in sizes.items() if size > max(self.largest / 4, 10_000)}
 
     def node(self, root: Expression) -> Node:
         """The node of one of the expressions that the graph was built from."""
@@ -177,6 +181,7 @@ class Point:
         self.x = np.array(x, float)
         self._values: dict[Node, Tensor] = {}
         self._slopes: dict[Node, tuple[tuple[int, ...], dict[int, Tensor]]] = {}
+        self._primitives: dict[Node, Kernel] = {}
 
     def __getitem__(self, variable: Variable) -> Array:
         return self.x[self.graph.spans[variable]]
@@ -186,6 +191,36 @@ class Point:
         for node in self.graph.readers[variable]:
             self._values.pop(node, None)
             self._slopes.pop(node, None)
+            self._primitives.pop(node, None)
+
+    def __contains__(self, node: Node) -> bool:
+        return node in self._values
+
+    def copy(self) -> Point:
+        """The same values, with what is known of them, to be changed independently."""
+        own = Point(self.graph, self.x)
+        own._values, own._slopes = dict(self._values), dict(self._slopes)
+        own._primitives = dict(self._primitives)
+        return own
+
+    def trim(self, *, keep_costly: bool) -> None:
+        """Forget the largest arrays, or those of them that took no exponential or logarithm."""
+        self._slopes = {}
+        for node in [node for node in self._values if node in self.graph.large]:
+            kernel = self._primitives.get(node)
+            if not (keep_costly and kernel and kernel.was_costly):
+                del self._values[node]
+                self._primitives.pop(node, None)
+
+    def assume(self, node: Node, value: Tensor) -> None:
+        """Take a node's value as computed elsewhere."""
+        self._values[node] = value
+
+    def primitive(self, node: Operation) -> Primitive:
+        """The node's function. A kernel keeps its exponentials for as long as the point does."""
+        if isinstance(node.primitive, Kernel) and node not in self._primitives:
+            self._primitives[node] = node.primitive.remembering()
+        return self._primitives.get(node) or node.primitive
 
     def value(self, node: Node) -> Tensor:
         """The node's value, over all of its axes."""
@@ -197,7 +232,7 @@ class Point:
                 known = Tensor(np.asarray(self.x[node.positions]), node.axes)
             else:
                 assert isinstance(node, Operation)
-                result = node.primitive.value(self.inputs(node))
+                result = self.primitive(node).value(self.inputs(node))
                 known = Tensor(result.expanded(node.axes), node.axes)
             self._values[node] = known
         return known
@@ -206,7 +241,8 @@ class Point:
         """The node's derivatives in some inputs. A Jacobian and a Hessian need the same ones."""
         known = self._slopes.get(node)
         if known is None or known[0] != active:
-            known = self._slopes[node] = active, node.primitive.slopes(self.inputs(node), active)
+            slopes = self.primitive(node).slopes(self.inputs(node), active)
+            known = self._slopes[node] = active, slopes
         return known[1]
 
     def inputs(self, node: Operation) -> list[Tensor]:

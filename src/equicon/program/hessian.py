@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.program.derivatives import Columns, HalfHessian, direction_axis
-from equicon.program.tensor import Array, Tensor, contract
+from equicon.program.factored import Factored
+from equicon.program.tensor import Array, Tensor
 
 
 def hessian_times(half: HalfHessian, vectors: Array) -> Array:
@@ -20,7 +21,7 @@ def hessian_times(half: HalfHessian, vectors: Array) -> Array:
     for pair, piece in half.items():
         for row, column in (pair, pair[::-1]):
             over = tuple(axis for axis in places[column].axes if axis not in row.axes)
-            product = contract(piece, moves[column], over)
+            product = piece.dot(Factored((moves[column],)), over)
             totals[row] = totals[row].plus(product) if row in totals else product
     result = np.zeros(vectors.shape)
     for side, total in totals.items():

@@ -14,6 +14,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from contextvars import ContextVar
+from copy import copy
 from itertools import count
 from typing import Any, NamedTuple, TypeVar
 
@@ -100,16 +101,19 @@ class Index:
                 f"Index '{name}' needs at least one element, one group for each element, "
                 "and at least one element in each group."
             )
-        counts = np.bincount(self.groups)
-        group = Tensor.scalar(0) if within is None else within.elements
         if padded is None:
-            wasteful = group.array.size * counts.max() > _FEW_SLOTS + _SLOTS_PER_ELEMENT * len(self)
+            slots = (within.elements.array.size if within else 1) * np.bincount(self.groups).max()
+            wasteful = slots > _FEW_SLOTS + _SLOTS_PER_ELEMENT * len(self)
             # The built-in models, which have no user's line, read the padded arrays themselves.
             padded = not (wasteful and _packing.get() and users_line())
         self.packed = within is not None and not padded
-        inner = within is not None and not outer
+        self._lay_out(next(_serials) + (within is not None and not outer) * _INNERMOST)
+
+    def _lay_out(self, rank: int) -> None:
+        within, counts = self.within, np.bincount(self.groups)
+        group = Tensor.scalar(0) if within is None else within.elements
         size = len(self) if self.packed else int(counts.max())
-        self.axis = Axis(next(_serials) + inner * _INNERMOST, 0, size)
+        self.axis = Axis(rank, 0, size)
         self.lineage: tuple[Index, ...] = (self,) if within is None else (*within.lineage, self)
         self._begins = np.cumsum(counts) - counts
         self._by_group = self.groups.argsort(kind="stable")
@@ -145,6 +149,16 @@ class Index:
         groups = None if self.within is None else self.groups
         storage = {"outer": self._outer, "padded": not self.packed}
         return Index(name, self.labels, within=self.within, groups=groups, **storage)
+
+    def subset(
+        self, kept: Array, within: Index | None = None, groups: Array | None = None
+    ) -> Index:
+        """Some of the elements, in groups of `within`, on an axis of this set's own rank."""
+        own = copy(self)
+        own.labels, own.within = [self.labels[at] for at in kept.tolist()], within
+        own.groups = np.zeros(len(kept), int) if groups is None else groups
+        own._lay_out(self.axis.rank)
+        return own
 
     def member(self, group: Array, rank: Array) -> Array:
         """The element at each position within each group."""
@@ -213,7 +227,7 @@ def describe(indices: Iterable[Index]) -> str:
     return f"({', '.join(index.name for index in innermost(indices))})"
 
 
-def require_room(size: int, largest: Iterable[Index]) -> None:
+def require_room(size: float, largest: Iterable[Index]) -> None:
     """Raise if a program of so many bytes would pass the memory limit, naming its largest array."""
     sets = sorted(stored(with_parents(largest)), key=lambda index: index.axis)
     shape = " by ".join(f"{i.name} ({i.axis.size:,})" for i in sets if i.axis.size > 1)

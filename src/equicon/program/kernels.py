@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import operator
+import threading
 from collections import Counter
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import lru_cache, partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -13,6 +15,7 @@ import casadi
 import numpy as np
 
 from equicon.program.tensor import Array, Axes, Tensor, contract
+from equicon.program.threads import in_shares
 
 #: An input's position, a constant, or an operation's name followed by its operands.
 Formula = int | float | tuple[Any, ...]
@@ -68,6 +71,8 @@ _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
 _COSTLY = {casadi.OP_EXP, casadi.OP_LOG, casadi.OP_ERF, casadi.OP_ASINH, casadi.OP_TANH}
 # From this many elements, writing over an array is faster than filling a new one.
 _LARGE = 10_000
+# CasADi's symbols may be used by one thread at a time.
+_CASADI = threading.Lock()
 
 
 class Kernel:
@@ -77,9 +82,18 @@ class Kernel:
         # 1 and 1.0 are equal as cache keys, but one is an input and the other a constant.
         self._key = (formula, repr(formula))
         self._axes = axes
-        # The costly results of the last run, and its inputs: derivatives need the same ones.
-        self._inputs: list[Array] = []
-        self._known: dict[int, Array] = {}
+        self._known: dict[int, Array] | None = None
+
+    def remembering(self) -> Kernel:
+        """A copy for one set of inputs, which keeps the costly results that derivatives reuse."""
+        own = copy(self)
+        own._known = {}
+        return own
+
+    @property
+    def was_costly(self) -> bool:
+        """Whether it remembers any costly result."""
+        return bool(self._known)
 
     def value(self, inputs: Sequence[Tensor]) -> Tensor:
         """The formula's value."""
@@ -104,11 +118,10 @@ class Kernel:
     def _run(
         self, inputs: Sequence[Tensor], active: tuple[int, ...], order: int
     ) -> dict[tuple[int, ...], Tensor]:
-        tape = _tape(self._key, len(inputs), active, order)
-        arrays = [tensor.array for tensor in inputs]
-        if len(arrays) != len(self._inputs) or any(map(operator.is_not, arrays, self._inputs)):
-            self._inputs, self._known = arrays, {}
-        results = tape.run([tensor.aligned(self._axes) for tensor in inputs], self._known)
+        with _CASADI:
+            tape = _tape(self._key, len(inputs), active, order)
+        known = {} if self._known is None else self._known
+        results = tape.run([tensor.aligned(self._axes) for tensor in inputs], known)
         return {wrt: Tensor.trimmed(array, self._axes) for wrt, array in results.items()}
 
 
@@ -173,7 +186,7 @@ class _Tape:
         for source, operand in zip(sources, operands, strict=True):
             if source in self._passing and _can_hold(operand, operands):
                 spare = operand
-        result = _INSTRUCTIONS[code](*operands, out=spare)
+        result = in_shares(_INSTRUCTIONS[code], *operands, out=spare)
         if number not in self._passing:
             work[number] = result
         if code in _COSTLY:

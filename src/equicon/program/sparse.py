@@ -39,16 +39,11 @@ class Pattern:
         self.rows = np.concatenate(rows, dtype=np.int32)
         self.columns = np.concatenate(columns, dtype=np.int32)
 
-    def values(self, pieces: Sequence[Tensor | None], out: Array | None = None) -> Array:
-        """The entries' values, from pieces in the order that the pattern was built with.
-
-        A piece that is None is zero.
-        """
+    def values(self, pieces: Sequence[Tensor], out: Array | None = None) -> Array:
+        """The entries' values, from pieces in the order that the pattern was built with."""
         out = np.empty(self.size) if out is None else out
         for piece, (axes, kept, span) in zip(pieces, self._segments, strict=True):
-            if piece is None:
-                out[span] = 0.0
-            elif kept is None:
+            if kept is None:
                 out[span].reshape(shape_of(axes))[...] = piece.aligned(axes)
             else:
                 out[span] = piece.expanded(axes)[kept]

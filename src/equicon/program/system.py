@@ -7,10 +7,11 @@ Jacobian in the unknowns is square.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -24,37 +25,14 @@ from equicon.program.expressions import (
     as_expression,
     auxiliaries_of,
 )
-from equicon.program.footprint import check_program
+from equicon.program.footprint import Footprint, footprint_of, kept_bytes
 from equicon.program.graph import Graph, Node, Point
-from equicon.program.hessian import hessian_times
-from equicon.program.indices import Index, Over, as_indices, describe, innermost, layout
+from equicon.program.indices import Over, as_indices, describe, innermost, require_room
+from equicon.program.layouts import Layout
+from equicon.program.parts import Excerpt, division_of, expressions_of, largest_of
 from equicon.program.program import Program
-from equicon.program.tensor import Array, Axes, Tensor
-
-
-class Layout:
-    """Converts between padded tensors and flat vectors in the order of some index sets."""
-
-    def __init__(self, over: Sequence[Index]) -> None:
-        positions, real = layout(over)
-        self.axes: Axes = positions.axes
-        self.shape = tuple(len(index) for index in over)
-        self._positions, self._real = positions.array, real.array
-        slots = np.flatnonzero(real.array)
-        self._slots = np.empty_like(slots)
-        self._slots[positions.array.ravel()[slots]] = slots
-        #: Each slot's position in the flat vector, or -1 for padding.
-        self.numbers = Tensor(np.where(real.array, positions.array, -1).astype(np.int32), self.axes)
-
-    def flatten(self, tensor: Tensor, leading: Axes = ()) -> Array:
-        """A tensor's real elements, after any leading axes."""
-        array = tensor.expanded((*leading, *self.axes))
-        return array.reshape(*array.shape[: len(leading)], -1).take(self._slots, axis=-1)
-
-    def spread(self, flat: Array, leading: Axes = ()) -> Tensor:
-        """The inverse of `flatten`, with zeros as padding."""
-        array = flat.take(self._positions, axis=-1) * self._real
-        return Tensor(np.asarray(array), (*leading, *self.axes))
+from equicon.program.tensor import Array, Tensor
+from equicon.program.threads import each
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +48,53 @@ class CompiledBlock:
     plain_update: Node | None
 
 
-class System:
-    """A program's equations, objective and derivatives as functions of one vector."""
+class Part:
+    """The blocks that close within a market, over a few markets, as a system of their own."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, whole: System, excerpt: Excerpt) -> None:
+        self.system = System(excerpt.program, divisible=False)
+        #: Whether it remembers its last point. One that does not computes it again at each visit.
+        self.keeps = False
+        own = [whole.spans[unknown].start + at for unknown, at in excerpt.positions.items()]
+        #: The positions of its variables and of its rows among those of the whole system.
+        self.columns = np.concatenate([np.arange(whole.offset), *own])
+        self.rows = self.columns[whole.offset :] - whole.offset
+        self._last: Point | None = None
+        #: What the solvers have derived at the point that it keeps.
+        self.derived: dict[object, Any] = {}
+
+    def point(self, x: Array) -> Point:
+        """Its share of a vector of all variables, with what is still known there."""
+        own, last = x[self.columns], self._last
+        if last is not None and np.array_equal(last.x, own):
+            return last
+        return self.keep(self.system.point(own))
+
+    def residuals(self, point: Point) -> Array:
+        """Its constraints at one of its points, which is then trimmed."""
+        residuals = self.system.constraints(point)
+        point.trim(keep_costly=True)
+        return residuals
+
+    def keep(self, point: Point) -> Point:
+        """Remember a point in place of the last, if it `keeps` any."""
+        self._last, self.derived = point if self.keeps else None, {}
+        return point
+
+
+class System:
+    """A program's equations, objective and derivatives as functions of one vector.
+
+    Args:
+        program: What to compile.
+        divisible: Whether a large program may be worked on a few markets at a time.
+        by_mpec: Whether IPOPT will solve it, which takes more memory.
+
+    Raises:
+        InputError: If a block is missing or cannot determine its unknown, or memory is short.
+    """
+
+    def __init__(self, program: Program, *, divisible: bool = True, by_mpec: bool = False) -> None:
         self.program = program
         determined = [block.unknown for block in program.blocks]
         if lacking := set(program.unknowns) - set(determined):
@@ -95,12 +116,17 @@ class System:
         self.upper = np.array([parameter.upper for parameter in free], float) / self.units
 
         objective = as_expression(0.0) if program.objective is None else program.objective
-        roots: list[Expression | None] = [objective]
-        roots += [e for b in program.blocks for e in (b.residual, b.update, b.plain_update)]
-        check_program((root for root in roots if root is not None), len(free), self.rows)
-        self.graph = Graph((root for root in roots if root is not None), self.spans)
+        roots = [objective, *expressions_of(program.blocks)]
+        self._division = division_of(program) if divisible else None
+        self.graph = Graph(roots, self.spans)
         self.objective_node = self.graph.node(objective)
         self.blocks = [self._compile(block) for block in program.blocks]
+        #: The blocks that are left to the `parts`, and those that follow them.
+        divided = self._division.blocks if self._division else 0
+        self.divided, self.undivided = self.blocks[:divided], self.blocks[divided:]
+        if divisible:
+            needed = self.footprint()
+            require_room(needed.mpec if by_mpec else needed.nested, largest_of(roots).indices)
         for block, written in zip(self.blocks, program.blocks, strict=True):
             if block.unknown not in block.residual.varies_with:
                 hidden = " outside a sparse sum" * bool(auxiliaries_of([written.residual]))
@@ -120,6 +146,25 @@ class System:
         return CompiledBlock(block.name, block.unknown, rows, shape, residual, update, plain)
 
     @cached_property
+    def parts(self) -> list[Part]:
+        """The `divided` blocks, a few markets at a time. A small system has none."""
+        if (division := self._division) is None:
+            return []
+        return [Part(self, Excerpt(self.program, division, span)) for span in division.spans]
+
+    def footprint(self) -> Footprint:
+        """The bytes that a solve is expected to take at its peak."""
+        whole = [self.objective_node, *(block.residual for block in self.undivided)]
+        count = len(self._division.spans) if self._division else 0
+        return footprint_of(self.graph, whole, count, self.rows, len(self.free))
+
+    def keep_parts(self, room: float) -> None:
+        """Let as many parts remember their last points as fit in so many bytes."""
+        for part in self.parts:
+            room -= kept_bytes(part.system.graph)
+            part.keeps |= room >= 0
+
+    @cached_property
     def feedback(self) -> list[CompiledBlock]:
         """The blocks whose unknown an earlier block reads: the ones that close a loop."""
         return [
@@ -131,12 +176,12 @@ class System:
     @cached_property
     def leading(self) -> System | None:
         """The leading blocks as a system, if they can be solved first. Its vector begins ours."""
-        if not self.program._leading:
+        if not self.program._leading or self.divided:
             return None
         program = copy(self.program)
         program.blocks, program.objective = program.blocks[: program._leading], None
         program.unknowns, program._leading = [block.unknown for block in program.blocks], 0
-        return System(program)
+        return System(program, divisible=False)
 
     def start(self, values: Mapping[str, Array] | None = None) -> Array:
         """The declared start, with any of `values` that match a free parameter or an unknown."""
@@ -181,7 +226,18 @@ class System:
 
     def residual(self, point: Point, block: CompiledBlock) -> Array:
         """One block's residuals."""
+        if block in self.divided and block.residual not in point:
+            found = each(lambda part: part.residuals(part.point(point.x)), self.parts)
+            self.assume_residuals(point, found)
         return block.layout.flatten(point.value(block.residual))
+
+    def assume_residuals(self, point: Point, of_parts: list[Array]) -> None:
+        """Give a point the residuals that each part has there."""
+        rows = np.empty(self.rows)
+        for part, residuals in zip(self.parts, of_parts, strict=True):
+            rows[part.rows] = residuals
+        for block in self.divided:
+            point.assume(block.residual, block.layout.spread(rows[block.rows]))
 
     def constraints(self, point: Point) -> Array:
         """All residuals."""
@@ -192,19 +248,9 @@ class System:
         return {b.name: float(np.abs(self.residual(point, b)).max()) for b in self.blocks}
 
     def lagrangian(self, multipliers: Array, objective_weight: float = 1.0) -> dict[Node, Tensor]:
-        """The weight of each node in the Lagrangian."""
+        """The weight of the objective and of each block in the Lagrangian."""
         weights = {b.residual: b.layout.spread(multipliers[b.rows]) for b in self.blocks}
         return weights | {self.objective_node: Tensor.scalar(objective_weight)}
-
-    def curvature(self, point: Point, multipliers: Array, directions: Array) -> Array:
-        """The Lagrangian's Hessian between each pair of the rows of `directions`."""
-        if self.leading is not None:
-            # A second loop has many arrays, which would each be repeated for every direction.
-            whole = Derivatives(point, self.variables).hessian(self.lagrangian(multipliers))
-            return np.asarray(directions @ hessian_times(whole, directions).T)
-        half = Derivatives(point, self.variables, directions).hessian(self.lagrangian(multipliers))
-        total = sum((piece.array for piece in half.values()), np.zeros((len(directions),) * 2))
-        return np.asarray(total + total.T)
 
     def evaluate(self, expression: Expression, x: Array, over: Over | None = None) -> Array:
         """Any expression's values, with one axis for each index set of `over`."""

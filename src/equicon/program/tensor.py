@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from equicon.program.threads import in_shares
+
 Array = NDArray[Any]
 _FEW = 1_000
 
@@ -86,7 +88,7 @@ class Tensor(NamedTuple):
     def plus(self, other: Tensor) -> Tensor:
         """The broadcast sum."""
         axes = self.axes if self.axes == other.axes else union(self.axes, other.axes)
-        return Tensor(self.aligned(axes) + other.aligned(axes), axes)
+        return Tensor(in_shares(np.add, self.aligned(axes), other.aligned(axes)), axes)
 
     def part(self, axis: Axis, span: slice) -> Tensor:
         """The elements at some consecutive positions of one axis, which becomes that short."""
@@ -120,12 +122,12 @@ def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
         elif b.ndim == 0 and b == 1:
             result = a
         else:
-            result = a.reshape(plan.shape_a) * b.reshape(plan.shape_b)
+            result = in_shares(np.multiply, a.reshape(plan.shape_a), b.reshape(plan.shape_b))
     else:
         a = a.transpose(plan.order_a).reshape(plan.shape_a)
         b = b.transpose(plan.order_b).reshape(plan.shape_b)
         a, b = a.swapaxes(-1, -2) if plan.flip_a else a, b.swapaxes(-1, -2) if plan.flip_b else b
-        result = (a @ b).reshape(plan.result_shape).transpose(plan.result_order)
+        result = in_shares(np.matmul, a, b).reshape(plan.result_shape).transpose(plan.result_order)
     return Tensor(np.asarray(result if plan.repeats == 1 else plan.repeats * result), plan.axes)
 
 

@@ -38,6 +38,7 @@ class Monitor:
         self._show = show
         self._began = time.perf_counter()
         self._max_seconds = max_seconds
+        self._trunk: Monitor | None = None
         #: Set from the main thread, to stop IPOPT's thread at its next callback.
         self.interrupted = False
         self.history: list[Iterate] = []
@@ -50,6 +51,8 @@ class Monitor:
         self.task = ""
         #: Sees each iteration, and may end the solve by raising.
         self.on_iterate: Callable[[Iterate], None] | None = None
+        #: Is given each iteration's point, to save it.
+        self.on_point: Callable[[Array], None] | None = None
 
     @property
     def seconds(self) -> float:
@@ -61,8 +64,16 @@ class Monitor:
         """The share of the time limit that has passed."""
         return self.seconds / self._max_seconds
 
+    def branch(self) -> Monitor:
+        """A monitor that counts its own sweeps, and stops when this one does."""
+        branch = Monitor()
+        branch._trunk = self
+        return branch
+
     def check(self) -> None:
         """Raise if the solve has to stop."""
+        if self._trunk is not None:
+            self._trunk.check()
         if self.interrupted:
             raise KeyboardInterrupt
         if self.seconds > self._max_seconds:
@@ -85,5 +96,7 @@ class Monitor:
         shown = [f"{name} {value:.4g}" for name, value in parameters.items()]
         where = ", ".join(shown[:_SHOWN] + ["..."] * (len(shown) > _SHOWN))
         self.say(f"{phase}: objective {objective:.6g}, violation {worst:.0e}, at {where}")
+        if self.on_point is not None:
+            self.on_point(x)
         if self.on_iterate is not None:
             self.on_iterate(self.history[-1])

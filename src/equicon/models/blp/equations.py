@@ -19,8 +19,8 @@ from equicon.program import (
     full,
     logaddexp,
     logistic,
-    logsumexp,
 )
+from equicon.program.functions import LogSumExp
 
 
 def equations(markets: Data) -> Equations:
@@ -37,10 +37,13 @@ def equations(markets: Data) -> Equations:
     mean_utility = program.unknown("mean_utility", over=product, start=start)
     inclusive_value = program.unknown("inclusive_value", over=(market, consumer))
     deviation = consumers.deviation(program, markets.tastes, markets.random_terms, product, "taste")
-    access = consumers.access(product, correlation(program, markets))
-    utility = mean_utility + (deviation + full(0.0, consumer)) + access
-    utility, log_within = nested(program, markets, utility, product)
-    products = logsumexp(utility, over=product)
+    deviation += consumers.access(product, correlation(program, markets))
+    if consumer not in deviation.indices:
+        deviation += full(0.0, consumer)
+    utility, log_within = nested(program, markets, mean_utility + deviation, product)
+    # Taken apart from δ, the exponentials of μ serve for as long as the tastes stay the same.
+    summands = [mean_utility, deviation] if log_within is None else [utility]
+    products = LogSumExp(summands, frozenset([product]))
 
     program.constrain(
         "inclusive_value",

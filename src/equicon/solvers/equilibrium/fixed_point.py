@@ -6,16 +6,20 @@ Newton's method takes over where its linear solve is direct, or where the sweeps
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System
+from equicon.program.footprint import NESTED_ROOM
 from equicon.program.graph import Point
+from equicon.program.threads import each
 from equicon.solvers.equilibrium.anderson import Anderson
 from equicon.solvers.equilibrium.sweeps import Sweeper
-from equicon.solvers.linear.jacobian import Linearization, Structure
+from equicon.solvers.linear.by_parts import LinearizationByParts, PartStructure
+from equicon.solvers.linear.jacobian import Linearization
+from equicon.solvers.linear.structure import Structure
 from equicon.solvers.monitor import Monitor
 from equicon.solvers.profile import Profile
 
@@ -46,11 +50,22 @@ class Equilibrium:
         self.profile = profile or Profile()
         self.monitor = monitor or Monitor()
         self.structure = Structure(system, self.profile.linear, self.monitor)
-        self._blocks = [block for block in system.blocks if block.unknown.name not in hold]
+        self._blocks = [block for block in system.undivided if block.unknown.name not in hold]
         self._may_use_newton = not hold
         self._leading = system.leading and Equilibrium(
             system.leading, profile, self.monitor, hold=hold
         )
+        #: Whether each solve will be followed by its tangents, as in a nested search.
+        self.wants_tangents = False
+        system.keep_parts(NESTED_ROOM)
+        self._parts = [
+            Equilibrium(part.system, profile, self.monitor.branch(), hold=hold)
+            for part in system.parts
+        ]
+        self._structures = [
+            PartStructure(part, own.structure)
+            for part, own in zip(system.parts, self._parts, strict=True)
+        ]
 
     def solve(self, x: Array, tolerance: float | None = None, effort: float = 1.0) -> Point:
         """The equilibrium at the parameters of `x`, starting from its unknowns.
@@ -60,6 +75,8 @@ class Equilibrium:
         settings = self.profile.nfxp
         tolerance = settings.inner_tolerance if tolerance is None else tolerance
         with np.errstate(all="ignore"):
+            if self._parts:
+                return self._by_parts(x, lambda part, own: part.solve(own, tolerance, effort))
             blocks = self._blocks
             if self._leading:
                 size, rows = self._leading.system.size, self._leading.system.rows
@@ -90,6 +107,10 @@ class Equilibrium:
     def iterate(self, x: Array, tolerance: float, most_sweeps: int) -> Point:
         """The same by plain successive approximation, as the papers solve it."""
         with np.errstate(all="ignore"):
+            if self._parts:
+                return self._by_parts(
+                    x, lambda part, own: part.iterate(own, tolerance, most_sweeps)
+                )
             sweeper = Sweeper(self.structure, self._blocks, x, plain=True)
             for _ in range(most_sweeps):
                 if sweeper.sweep() <= tolerance:
@@ -98,7 +119,28 @@ class Equilibrium:
 
     def linearize(self, point: Point) -> Linearization:
         """The Jacobian at a point."""
+        if self._parts:
+            return LinearizationByParts(self.structure, point, self._structures)
         return Linearization(self.structure, point)
+
+    def _by_parts(self, x: Array, solve: Callable[[Equilibrium, Array], Point]) -> Point:
+        """Solve each part, and then the blocks that follow. The sweeps are the slowest part's."""
+        system, found = self.system, np.array(x, float)
+
+        def residuals(at: int) -> Array:
+            part, own = system.parts[at], self._parts[at]
+            own.monitor.sweeps = 0
+            point = part.keep(solve(own, x[part.columns]))
+            found[part.columns] = point.x
+            if self.wants_tangents:
+                self._structures[at].anticipate(point)
+            return part.residuals(point)
+
+        of_parts = each(residuals, range(len(self._parts)))
+        self.monitor.sweeps += max(own.monitor.sweeps for own in self._parts)
+        point = Sweeper(self.structure, self._blocks, found, plain=False).finish()
+        system.assume_residuals(point, of_parts)
+        return point
 
     def _accelerate(self, sweeper: Sweeper, tolerance: float, limit: int) -> None:
         learnt = self.structure.inverse if sweeper.mirrors_linear_sweep else None
@@ -125,10 +167,12 @@ class Equilibrium:
             sweeper.rewind()
             try:
                 residuals = self.system.constraints(sweeper.point)[None]
-                step = sweeper.select(self.linearize(sweeper.point).solve(-residuals, 1e-4)[0])
+                jacobian = Linearization(self.structure, sweeper.point, unknowns_only=True)
+                step = sweeper.select(jacobian.solve(-residuals, 1e-4)[0])
             except EquilibriumError:
                 return sweeper.restore(here)
             origin = sweeper.state
+            del jacobian
             for length in (1.0, 0.5, 0.2, 0.05):
                 enough = (1 - 0.1 * length) * np.linalg.norm(here.change)
                 finite = np.isfinite(sweeper.attempt(origin + length * step))

@@ -12,11 +12,14 @@ from equicon.program import Array
 from equicon.program.derivatives import Derivatives
 from equicon.program.graph import Node, Point
 from equicon.program.system import CompiledBlock
-from equicon.solvers.linear.jacobian import Structure
+from equicon.solvers.linear.factors import Solve
+from equicon.solvers.linear.structure import Structure
 
 # A block's Newton step this short leaves an error of its square, which vanishes with the sweeps'.
 _SHORT_STEP = 1e-2
 _NEWTON_STEPS = 60
+# A Jacobian from this close by gives as good a step as a new one.
+_UNMOVED = 1e-3
 
 
 class Snapshot(NamedTuple):
@@ -54,6 +57,9 @@ class Sweeper:
         self._ends = np.cumsum([block.unknown.size for block in self._carried])
         #: What the last sweep did to the state, and the largest element of that.
         self.change, self.error = np.zeros(len(self._positions)), np.inf
+        # The point as the last block's update saw it, so that `rewind` computes nothing again.
+        self._before_update: Point | None = None
+        self._factorized: dict[CompiledBlock, tuple[Array, Solve]] = {}
         self._stretch: dict[CompiledBlock, Array] = {}
 
     @property
@@ -74,7 +80,7 @@ class Sweeper:
         """Sweep once and return the error. Raises `EquilibriumError` if a block breaks down."""
         self._structure.monitor.check()
         self._structure.monitor.sweeps += 1
-        before, self.error = self.state, np.inf
+        before, self.error, self._before_update = self.state, np.inf, None
         for block in self._loop:
             self._solve(block)
         self.change = self.state - before
@@ -107,7 +113,10 @@ class Sweeper:
     def rewind(self) -> None:
         """Undo the sweep's last update, so that every block but the last is up to date."""
         last = self._carried[-1].unknown
-        self.point[last] = self.point[last] - self.change[-last.size :]
+        if self._before_update is None:
+            self.point[last] = self.point[last] - self.change[-last.size :]
+        else:
+            self.point, self._before_update = self._before_update, None
 
     def save(self) -> Snapshot:
         """The present position."""
@@ -116,7 +125,7 @@ class Sweeper:
     def restore(self, snapshot: Snapshot) -> None:
         """Return to a saved position."""
         self.point = self._structure.system.point(snapshot.x)
-        self.change, self.error = snapshot.change, snapshot.error
+        self.change, self.error, self._before_update = snapshot.change, snapshot.error, None
 
     def noise(self) -> float:
         """An error that rounding alone can cause."""
@@ -152,13 +161,14 @@ class Sweeper:
             if block in self._stretch:
                 change = values - self.point[block.unknown]
                 values = values + np.clip((self._stretch[block] - 1) * change, -1, 1)
+            if block in self._loop[-1:]:
+                self._before_update = self.point.copy()
             self.point[block.unknown] = _finite(block, values)
             return
         system = self._structure.system
         residual = _finite(block, system.residual(self.point, block))
         for _ in range(_NEWTON_STEPS):
-            jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
-            solve = self._structure.factorizer(block, jacobians)(jacobians)
+            solve = self._factors(block, fresh=exactly or len(self._loop) == 1)
             step = _finite(block, solve(residual[None], False)[0])
             self.point[block.unknown] = self.point[block.unknown] - step
             # With no loop around it, nothing will come back to finish the block.
@@ -169,6 +179,15 @@ class Sweeper:
             if np.abs(residual).max() < 1e-13 * before:
                 return
         raise EquilibriumError(f"Newton's method did not solve block '{block.name}'", block.name)
+
+    def _factors(self, block: CompiledBlock, *, fresh: bool) -> Solve:
+        """The block's Jacobian in its own unknown. It serves until some variable has moved."""
+        x, known = self.point.x, self._factorized.get(block)
+        if fresh or known is None or not np.abs(x - known[0]).max() < _UNMOVED:
+            jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
+            solve = self._structure.factorizer(block, jacobians)(jacobians)
+            known = self._factorized[block] = x.copy(), solve
+        return known[1]
 
 
 def _finite(block: CompiledBlock, values: Array) -> Array:

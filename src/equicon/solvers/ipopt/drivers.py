@@ -118,7 +118,7 @@ class Driver:
 
     def _attaches(self, name: str, warnings: list[str]) -> bool:
         """Whether the null-space solve can be used. If not, warn, and at once if that is slow."""
-        given, entries = self._given, self._nlp.jacobian_pattern.size
+        given = self._given
         if clashes := [key for key, value in kkt.OPTIONS.items() if given.get(key, value) != value]:
             reason, remedy = f"it cannot work with the option '{clashes[0]}'", "Leave that out"
         elif found := null_space_obstacle(name):
@@ -126,6 +126,7 @@ class Driver:
             remedy = "Install with pip in a new environment, check that with `equicon doctor`"
         else:
             return True
+        entries = self._nlp.jacobian_pattern.size
         warnings.append(
             f"IPOPT's own linear solver, MUMPS, takes the place of the null-space solve, because "
             f"{reason}. The answer is the same. With {entries:,} entries in the Jacobian, expect "

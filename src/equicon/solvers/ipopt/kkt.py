@@ -12,7 +12,7 @@ computed on its own, so it can be kept within a trust region.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from ctypes import c_int
 from functools import cache
@@ -21,8 +21,6 @@ import numpy as np
 
 from equicon.errors import EquiconError, EquilibriumError
 from equicon.program import Array, Parameter, Program, System, exp
-from equicon.program.derivatives import HalfHessian
-from equicon.program.hessian import hessian_times
 from equicon.program.sparse import Pattern
 from equicon.program.tensor import Tensor
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
@@ -72,14 +70,14 @@ class NullSpaceSolver:
         self._nlp = nlp
         self.multipliers = Multipliers(nlp)
         self._ends = np.cumsum([1, nlp.size, self.multipliers.pattern.size, nlp.rows])
-        self._half: HalfHessian = {}
+        self._hessian: Callable[[Array], Array] = np.zeros_like
         self.pattern = Pattern([(Tensor(np.zeros((), int), ()),) * 2])
 
     def hessian(self, z: Array, multipliers: Array, weight: float, out: Array) -> Array:
         """Evaluate H, and write the entry that stands for it."""
-        self._half = {}  # the last one is freed first
+        self._hessian = np.zeros_like  # the last one is freed first
         self.multipliers.accept(z)
-        self._half = self._nlp.half_hessian(z, self.multipliers.values, weight)
+        self._hessian = self._nlp.hessian_times(z, self.multipliers.values, weight)
         self._product, self._stand_in = self.multipliers.product(z), multipliers.copy()
         out[:] = 1.0
         return out
@@ -147,7 +145,7 @@ class NullSpaceSolver:
 
     def _multiply(self, moves: Array) -> Array:
         kept = self._nlp.kept
-        product = self._factor * hessian_times(self._half, moves)[:, kept]
+        product = self._factor * self._hessian(moves)[:, kept]
         return np.asarray(product + self._diagonal * moves[:, kept])
 
 

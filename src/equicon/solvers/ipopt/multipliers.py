@@ -39,8 +39,7 @@ class Multipliers:
         nlp, values = self._nlp, self._at(z)
         known = self._product
         if known is None or not (np.array_equal(known[0], z) and np.array_equal(known[1], values)):
-            weights = nlp.system.lagrangian(values, 0.0)
-            gradient = nlp.linearize(z).derivatives.gradient(weights)[nlp.kept]
+            gradient = nlp.linearize(z).transposed_times(values)[nlp.kept]
             known = self._product = z.copy(), values, gradient
         out = np.empty(self.pattern.size) if out is None else out
         out[:] = known[2][: len(out)]

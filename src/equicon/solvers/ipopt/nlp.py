@@ -10,9 +10,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from equicon.program import Array
-from equicon.program.derivatives import Columns, HalfHessian
+from equicon.program.derivatives import Columns, Pieces
+from equicon.program.footprint import IPOPT_ROOM
 from equicon.program.graph import Point
 from equicon.program.sparse import Pattern, renumbered, shifted
+from equicon.program.system import CompiledBlock
 from equicon.program.tensor import Tensor, size_of, union
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.linear.jacobian import Linearization
@@ -45,6 +47,7 @@ class Nlp:
         #: The position among all variables of each of the program's variables.
         self.kept = np.concatenate([system.free, np.arange(system.offset, system.size)])
         self.size, self.rows = len(self.kept), system.rows
+        system.keep_parts(IPOPT_ROOM)
         self._point = point
         #: The last point at which the Jacobian was wanted, which is IPOPT's present iterate.
         self.iterate, self.linearization = point, equilibrium.linearize(point)
@@ -55,7 +58,7 @@ class Nlp:
     @property
     def jacobian_entries(self) -> int:
         """The size of the Jacobian, padding included, without laying it out."""
-        pieces = self.linearization.jacobians.items()
+        pieces = self._jacobians().items()
         return sum(size_of(union(b.layout.axes, c.axes)) for b, own in pieces for c in own)
 
     @cached_property
@@ -63,7 +66,7 @@ class Nlp:
         """The Jacobian's entries. The null-space solve does without it."""
         return Pattern(
             (shifted(block.layout.numbers, block.rows.start), self._number(columns))
-            for block, pieces in self.linearization.jacobians.items()
+            for block, pieces in self._jacobians().items()
             for columns in pieces
         )
 
@@ -87,6 +90,7 @@ class Nlp:
         """The Jacobian at these values, reused while they stay the same."""
         if not np.array_equal(z, self.iterate.x[self.kept]):
             point = self.point(z)
+            self.linearization.release()
             self.iterate, self.linearization = point, self.equilibrium.linearize(point)
         return self.linearization
 
@@ -106,29 +110,37 @@ class Nlp:
 
     def jacobian(self, z: Array, out: Array | None = None) -> Array:
         """The entries of the constraints' Jacobian."""
-        blocks = self.linearize(z).jacobians.values()
+        self.linearize(z)
+        blocks = self._jacobians().values()
         return self.jacobian_pattern.values([p for block in blocks for p in block.values()], out)
 
-    def half_hessian(self, z: Array, multipliers: Array, weight: float) -> HalfHessian:
-        """The pieces that make the Lagrangian's Hessian, together with their transposes."""
-        if self.steering.curvature == "equilibrium":
-            slope = weight * self.system.gradient(self.point(z))[None]
-            multipliers = self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0]
-        elif self.steering.curvature == "objective":
-            multipliers = np.zeros(self.rows)
-        weights = self.system.lagrangian(multipliers, weight)
-        weights = {node: weight for node, weight in weights.items() if weight.array.any()}
-        return self.linearize(z).derivatives.hessian(weights)
+    def hessian_times(
+        self, z: Array, multipliers: Array, weight: float
+    ) -> Callable[[Array], Array]:
+        """The product of the Lagrangian's Hessian with each row of an array over all variables."""
+        return self.linearize(z).hessian(self._steered(z, multipliers, weight), weight)
 
     def hessian(
         self, z: Array, multipliers: Array, weight: float, out: Array | None = None
     ) -> Array:
         """The entries of the lower triangle of the Lagrangian's Hessian."""
-        pieces, pattern = self.half_hessian(z, multipliers, weight), self.hessian_pattern
-        values = pattern.values([pieces.get(pair) for pair in self._pairs], out)
+        weights = self.system.lagrangian(self._steered(z, multipliers, weight), weight)
+        pieces, pattern = self.linearize(z).derivatives.hessian(weights), self.hessian_pattern
+        values = pattern.values([pieces[pair].tensor for pair in self._pairs], out)
         # The pieces and their transposes meet on the diagonal.
         values[pattern.rows == pattern.columns] *= 2
         return values
+
+    def _steered(self, z: Array, multipliers: Array, weight: float) -> Array:
+        """The multipliers of the Hessian that the steering asks for."""
+        if self.steering.curvature == "equilibrium":
+            slope = weight * self.system.gradient(self.point(z))[None]
+            return np.asarray(self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0])
+        return multipliers * (self.steering.curvature == "lagrangian")
+
+    def _jacobians(self) -> dict[CompiledBlock, Pieces]:
+        """The whole Jacobian at the iterate, even of a system that has parts."""
+        return {b: self.linearization.derivatives.jacobian(b.residual) for b in self.system.blocks}
 
     @cached_property
     def _pairs(self) -> list[tuple[Columns, Columns]]:

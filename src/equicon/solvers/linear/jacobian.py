@@ -9,28 +9,25 @@ in the small space of the unknowns that feed back.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from equicon.errors import EquilibriumError
-from equicon.program import System
 from equicon.program.derivatives import Derivatives, direction_axis
-from equicon.program.expressions import Auxiliary, Variable
+from equicon.program.expressions import Variable
 from equicon.program.factored import Factored
-from equicon.program.graph import Point
+from equicon.program.graph import Node, Point
+from equicon.program.hessian import hessian_times
 from equicon.program.system import CompiledBlock
-from equicon.program.tensor import Array, Axes, Tensor, size_of, union
-from equicon.solvers.linear.factors import Factorizer, Jacobians, Solve
-from equicon.solvers.linear.krylov import Inverse, KrylovSpace, Operator
-from equicon.solvers.linear.large_sparse import SparseLoop
-from equicon.solvers.linear.markets import MarketFactorizer
-from equicon.solvers.monitor import Monitor
-from equicon.solvers.profile import LinearSettings
+from equicon.program.tensor import Array, Axes, Tensor, union
+from equicon.solvers.linear.factors import Jacobians, Solve
+from equicon.solvers.linear.krylov import KrylovSpace, Operator
+from equicon.solvers.linear.structure import Stage, Structure
 
-# A loop with no more rows and Jacobian entries than these is factorised whole.
-_DIRECT_ROWS, _DIRECT_ENTRIES = 2_000, 100_000
+# Derivatives along several directions repeat every array for each, up to this many elements.
+_REPEATED = 300_000
 
 
 class Link(NamedTuple):
@@ -43,137 +40,96 @@ class Link(NamedTuple):
     row_axes: Axes
 
 
-class Stage(NamedTuple):
-    """Consecutive blocks that a sweep solves together."""
+class Sweep(NamedTuple):
+    """The Jacobian at one point, sorted for block Gauss-Seidel."""
 
-    blocks: Sequence[CompiledBlock]
-    factorize: Callable[[Jacobians], Solve]
-
-
-class Structure:
-    """What the linear solves of one system share at every point."""
-
-    def __init__(self, system: System, settings: LinearSettings, monitor: Monitor) -> None:
-        self.system, self.settings, self.monitor = system, settings, monitor
-        self._factorizers: dict[CompiledBlock, Factorizer] = {}
-        self._stages: list[Stage] | None = None
-        self.sparse_loop: SparseLoop | None = None
-        #: Approximately closes the loop among the unknowns that feed back.
-        self.inverse = Inverse()
-        blocks, last = system.blocks, (system.leading or system).rows
-        feedback = [block for block in system.feedback if block.rows.stop <= last]
-        self._loop = blocks[: blocks.index(feedback[-1]) + 1] if feedback else []
-        # A loop through a sum against sparse data has a Jacobian that is cheap to assemble.
-        self._sparse = any(isinstance(block.unknown, Auxiliary) for block in self._loop)
-
-    def is_direct(self, point: Point) -> bool:
-        """Whether linear solves need no iteration."""
-        if self.system.leading:
-            return False
-        if self._stages is None and len(self._loop) > 2 and not self._may_factorize():
-            return False
-        stages = self._stages or self.stages(Linearization(self, point).jacobians)
-        return not self._loop or len(stages[0].blocks) > 1
-
-    def _may_factorize(self) -> bool:
-        small = self._sparse or self._loop[-1].rows.stop <= _DIRECT_ROWS
-        return self.settings.method == "direct" or (small and self.settings.method == "auto")
-
-    def factorizer(self, block: CompiledBlock, jacobians: Jacobians) -> Factorizer:
-        """The factoriser of one block in its own unknown."""
-        if block not in self._factorizers:
-            self._factorizers[block] = Factorizer([block], self.system.offset, jacobians)
-        return self._factorizers[block]
-
-    def stages(self, jacobians: Jacobians) -> list[Stage]:
-        """The stages of a sweep. A loop that is factorised whole is one stage."""
-        if self._stages is None:
-            blocks, loop = self.system.blocks, self._loop
-            whole = self._whole(loop, jacobians)
-            self._stages = [Stage(loop, whole)] if whole else []
-            for block in blocks[len(loop) if whole else 0 :]:
-                self._stages.append(Stage([block], self.factorizer(block, jacobians)))
-        return self._stages
-
-    def _whole(
-        self, loop: Sequence[CompiledBlock], jacobians: Jacobians
-    ) -> Callable[[Jacobians], Solve] | None:
-        if not loop or self.settings.method == "gmres":
-            return None
-        sides = {block: self.factorizer(block, jacobians) for block in loop}
-        if MarketFactorizer.fits(sides, jacobians):
-            return MarketFactorizer(sides)
-        if self._sparse:
-            whole = Factorizer(loop, self.system.offset, jacobians)
-            if loop[-1].rows.stop <= _DIRECT_ROWS:
-                return whole
-            explicit = [sides[b].is_diagonal and b not in self.system.feedback for b in loop]
-            rows = np.repeat(explicit, [block.unknown.size for block in loop])
-            self.sparse_loop = SparseLoop(whole, rows, loop[-1].name)
-            self.sparse_loop.iterating = self.settings.method == "auto"
-            return self.sparse_loop
-        entries = sum(size_of(union(b.layout.axes, c.axes)) for b in loop for c in jacobians[b])
-        if self._may_factorize() and (entries <= _DIRECT_ENTRIES or self.settings.method != "auto"):
-            return Factorizer(loop, self.system.offset, jacobians)
-        return None
+    stages: list[Stage]
+    #: Each stage's pieces in earlier unknowns, and all pieces in later ones.
+    earlier: list[list[Link]]
+    later: list[Link]
+    #: The positions of the unknowns that feed back.
+    loop: Array
 
 
 class Linearization:
-    """The constraints' Jacobian at one point. Vectors are rows, so several are solved at once."""
+    """The constraints' Jacobian at one point. Vectors are rows, so several are solved at once.
 
-    def __init__(self, structure: Structure, point: Point) -> None:
+    A Newton step needs no derivatives in the parameters, and does without with `unknowns_only`.
+    """
+
+    def __init__(self, structure: Structure, point: Point, *, unknowns_only: bool = False) -> None:
         self._structure = structure
         self.system = system = structure.system
         #: The relative accuracy of an iterative solve, unless another is asked for.
         self.tolerance = structure.settings.tolerance
-        self.derivatives = Derivatives(point, system.variables)
-        self.jacobians = {b: self.derivatives.jacobian(b.residual) for b in system.blocks}
-        self._stages = structure.stages(self.jacobians)
-        self._earlier: list[list[Link]] = []
-        self._later: list[Link] = []
-        unknowns = [block.unknown for block in system.blocks]
-        for stage in self._stages:
-            begin = system.blocks.index(stage.blocks[0])
-            self._earlier.append(self._links(stage.blocks, set(unknowns[:begin])))
-            self._later += self._links(stage.blocks, set(unknowns[begin + len(stage.blocks) :]))
-        closed = self._stages[0].blocks if self._stages else []
-        spans = [
-            system.spans[b.unknown] for b in system.feedback if self._later and b not in closed
-        ]
-        self._loop = np.concatenate(
-            [np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)]
-        )
-        self._spaces = [KrylovSpace(len(self._loop), structure.inverse, t) for t in (False, True)]
+        self.point = point
+        self._variables = system.program.unknowns if unknowns_only else system.variables
         self._tangents: tuple[float, Array] | None = None
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        """The first derivatives of every array at the point."""
+        return Derivatives(self.point, self._variables)
+
+    @cached_property
+    def jacobians(self) -> Jacobians:
+        """The pieces of each block's Jacobian."""
+        return {b: self.derivatives.jacobian(b.residual) for b in self.system.undivided}
+
+    def release(self) -> None:
+        """Free the large arrays, here and at the point. They are computed again if needed."""
+        for name in ("derivatives", "jacobians", "_sweep", "_factors", "_spaces"):
+            vars(self).pop(name, None)
+        self.point.trim(keep_costly=False)
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        system, stages = self.system, self._structure.stages(self.jacobians)
+        unknowns, earlier, later = [block.unknown for block in system.blocks], [], []
+        for stage in stages:
+            begin = system.blocks.index(stage.blocks[0])
+            earlier.append(self._links(stage.blocks, set(unknowns[:begin])))
+            later += self._links(stage.blocks, set(unknowns[begin + len(stage.blocks) :]))
+        closed = stages[0].blocks if stages else []
+        spans = [system.spans[b.unknown] for b in system.feedback if later and b not in closed]
+        loop = np.concatenate([np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)])
+        return Sweep(stages, earlier, later, loop)
+
+    @cached_property
+    def _spaces(self) -> list[KrylovSpace]:
+        size, inverse = len(self._sweep.loop), self._structure.inverse
+        return [KrylovSpace(size, inverse, transposed) for transposed in (False, True)]
 
     def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
         """Changes in all variables, with the parameters held, that change the rows by `rhs`."""
         self._ask_for(tolerance)
         moves = self._forward(rhs)
-        if not self._later:
+        if not self._sweep.later:
             return moves
 
         def around(loop: Array) -> tuple[Array, Array]:
             rows = np.zeros((len(loop), self.system.rows))
-            echo = self._forward(self._multiply(self._later, self._embed(loop), rows))
-            return loop + echo[:, self._loop], echo
+            echo = self._forward(self._multiply(self._sweep.later, self._embed(loop), rows))
+            return loop + echo[:, self._sweep.loop], echo
 
-        return moves - self._close_loop(around, moves[:, self._loop], tolerance, transposed=False)
+        return moves - self._close_loop(
+            around, moves[:, self._sweep.loop], tolerance, transposed=False
+        )
 
     def solve_transposed(self, rhs: Array, tolerance: float | None = None) -> Array:
         """The row weights whose combined gradient in the unknowns is that part of `rhs`."""
         self._ask_for(tolerance)
-        weights = self._backward(rhs)
-        if not self._later:
+        weights = self._backward(-rhs)
+        if not self._sweep.later:
             return weights
 
         def pulled(weights: Array) -> Array:
             columns = np.zeros((len(weights), self.system.size))
-            self._multiply_transposed(self._later, weights, columns)
-            return columns[:, self._loop]
+            self._multiply_transposed(self._sweep.later, weights, columns)
+            return columns[:, self._sweep.loop]
 
         def around(loop: Array) -> tuple[Array, Array]:
-            echo = self._backward(self._embed(loop))
+            echo = self._backward(self._embed(-loop))
             return loop + pulled(echo), echo
 
         return weights - self._close_loop(around, pulled(weights), tolerance, transposed=True)
@@ -193,15 +149,49 @@ class Linearization:
         own[np.arange(count), system.free] = 1.0
         pushed = np.zeros((count, system.rows))
         if count:
-            self._multiply(self._links(system.blocks, system.program.declared), own, pushed)
+            self._multiply(self._links(system.undivided, system.program.declared), own, pushed)
         stacked = np.vstack([pushed, rhs])
-        moves = self.solve(stacked, tolerance) if len(stacked) else own
+        moves = self._solve_pushed(stacked, count, tolerance) if len(stacked) else own
         self._tangents = tolerance, own - moves[:count]
         return moves[count:]
 
+    def transposed_times(self, multipliers: Array) -> Array:
+        """The gradient of the constraints, weighted by some multipliers."""
+        system, total = self.system, np.zeros((1, self.system.size))
+        if multipliers.any():
+            links = self._links(system.undivided, set(system.variables))
+            self._multiply_transposed(links, multipliers[None], total)
+        return np.asarray(total[0])
+
+    def hessian(self, multipliers: Array, objective_weight: float) -> Callable[[Array], Array]:
+        """The product of the Lagrangian's Hessian with each row of an array."""
+        half = self.derivatives.hessian(self._weights(multipliers, objective_weight))
+        return partial(hessian_times, half)
+
+    def curvature(self, multipliers: Array, directions: Array) -> Array:
+        """The Lagrangian's Hessian between each pair of the rows of `directions`."""
+        if self.system.leading or self.point.graph.largest * len(directions) > _REPEATED:
+            return np.asarray(directions @ self.hessian(multipliers, 1.0)(directions).T)
+        along = Derivatives(self.point, self.system.variables, directions)
+        half = along.hessian(self._weights(multipliers, 1.0))
+        total = sum(
+            (piece.tensor.array for piece in half.values()), np.zeros((len(directions),) * 2)
+        )
+        return np.asarray(total + total.T)
+
+    def _weights(self, multipliers: Array, objective_weight: float) -> dict[Node, Tensor]:
+        """The Lagrangian's weights, without those that are zero or are left to the parts."""
+        weights = self.system.lagrangian(multipliers, objective_weight)
+        nodes = [block.residual for block in self.system.undivided] + [self.system.objective_node]
+        return {node: weights[node] for node in nodes if weights[node].array.any()}
+
+    def _solve_pushed(self, rhs: Array, parameters: int, tolerance: float) -> Array:
+        """`solve`, where the first rows are the slopes of the undivided blocks in parameters."""
+        return self.solve(rhs, tolerance)
+
     @cached_property
     def _factors(self) -> list[Solve]:
-        return [stage.factorize(self.jacobians) for stage in self._stages]
+        return [stage.factorize(self.jacobians) for stage in self._sweep.stages]
 
     def _links(
         self, blocks: Sequence[CompiledBlock], variables: Collection[Variable]
@@ -220,12 +210,13 @@ class Linearization:
         ]
 
     def _ask_for(self, tolerance: float | None) -> None:
+        self._structure.stages(self.jacobians)
         if (loop := self._structure.sparse_loop) is not None:
             loop.tolerance = (self.tolerance if tolerance is None else tolerance) / 10
 
     def _embed(self, loop: Array) -> Array:
         full = np.zeros((len(loop), self.system.size))
-        full[:, self._loop] = loop
+        full[:, self._sweep.loop] = loop
         return full
 
     def _close_loop(
@@ -245,24 +236,28 @@ class Linearization:
             if found is not None:
                 return found
             structure.inverse.forget()
-            self._spaces[transposed] = KrylovSpace(len(self._loop), structure.inverse, transposed)
+            self._spaces[transposed] = KrylovSpace(
+                len(self._sweep.loop), structure.inverse, transposed
+            )
         block = self.system.feedback[-1].name
         raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
 
-    def _forward(self, rhs: Array) -> Array:
-        offset = self.system.offset
-        moves, known = np.zeros((len(rhs), self.system.size)), -rhs
-        for stage, links, solve in zip(self._stages, self._earlier, self._factors, strict=True):
+    def _forward(self, rhs: Array, moves: Array | None = None) -> Array:
+        offset, known = self.system.offset, -rhs
+        moves = np.zeros((len(rhs), self.system.size)) if moves is None else moves
+        for stage, links, solve in zip(
+            self._sweep.stages, self._sweep.earlier, self._factors, strict=True
+        ):
             begin, end = stage.blocks[0].rows.start, stage.blocks[-1].rows.stop
             self._multiply(links, moves, known)
             if not self.system.leading or known[:, begin:end].any():
                 moves[:, offset + begin : offset + end] = solve(-known[:, begin:end], False)
         return moves
 
-    def _backward(self, rhs: Array) -> Array:
-        offset = self.system.offset
-        weights, known = np.zeros((len(rhs), self.system.rows)), -rhs
-        stages = list(zip(self._stages, self._earlier, self._factors, strict=True))
+    def _backward(self, known: Array) -> Array:
+        """A transposed sweep for minus the right-hand side, to which it adds what it has found."""
+        offset, weights = self.system.offset, np.zeros((len(known), self.system.rows))
+        stages = list(zip(self._sweep.stages, self._sweep.earlier, self._factors, strict=True))
         for stage, links, solve in reversed(stages):
             begin, end = stage.blocks[0].rows.start, stage.blocks[-1].rows.stop
             weights[:, begin:end] = solve(-known[:, offset + begin : offset + end], True)

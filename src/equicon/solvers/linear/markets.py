@@ -1,4 +1,4 @@
-"""Direct solves with the Jacobian of static demand, a few markets at a time."""
+"""Direct solves with the Jacobian of static demand, a market at a time."""
 
 from __future__ import annotations
 
@@ -9,11 +9,8 @@ import numpy as np
 from equicon.program.derivatives import Columns, Pieces, direction_axis
 from equicon.program.factored import Factored
 from equicon.program.system import CompiledBlock
-from equicon.program.tensor import Array, Axes, Tensor, shape_of, size_of, union
+from equicon.program.tensor import Array, Axes, Tensor, shape_of, size_of
 from equicon.solvers.linear.factors import Factorizer, Jacobians, Solve, singular
-
-# The markets that are multiplied out together have about this many cells, which stay in cache.
-_CELLS = 60_000
 
 
 class MarketFactorizer:
@@ -78,29 +75,12 @@ class MarketFactorizer:
         return solve
 
     def _product(self, across: _Coupling, back: _Coupling, pivot: Array) -> Array:
-        """Each market's across × back / pivot. The cells of all markets are never held at once."""
-        kept, gone = self._kept, self._eliminated
-        sides = [
-            (coupling.piece.times((block.layout.spread(scale),)), self._own(block), coupling.own)
-            for coupling, block, scale in (
-                (across, kept, np.ones(kept.unknown.size)),
-                (back, gone, 1 / pivot),
-            )
-        ]
-        if not self._batch:
-            left, right = (_matrices(piece.tensor, (), *axes) for piece, *axes in sides)
-            return np.asarray(left @ right)
-        outer, *inner = self._batch
-        step = max(1, _CELLS * outer.size // size_of(union(kept.layout.axes, gone.layout.axes)))
-        products = []
-        for begin in range(0, outer.size, step):
-            batch = (outer._replace(size=min(step, outer.size - begin)), *inner)
-            left, right = (
-                _matrices(piece.part(outer, slice(begin, begin + step)).tensor, batch, *axes)
-                for piece, *axes in sides
-            )
-            products.append(left @ right)
-        return np.concatenate(products)
+        """Each market's across × back / pivot."""
+        columns = tuple(axis._replace(twin=axis.twin + 1) for axis in back.own)
+        inner = across.names | dict(zip(back.own, columns, strict=True))
+        right = back.piece.times((self._eliminated.layout.spread(1 / pivot),)).renamed(inner)
+        product = across.piece.dot(right, across.own)
+        return _matrices(product, self._batch, self._own(self._kept), columns)
 
     def _span(self, block: CompiledBlock) -> slice:
         return slice(block.rows.start - self._begin, block.rows.stop - self._begin)
@@ -130,20 +110,21 @@ class _Coupling:
         #: The axes of the columns within a market.
         self.own = tuple(axis for axis in columns.axes if axis.twin)
         self._rows, self._columns = block.layout, other.layout
-        self._names = dict(zip(other.layout.axes, columns.axes, strict=True))
+        #: What the axes of the other block are called among the columns.
+        self.names = dict(zip(other.layout.axes, columns.axes, strict=True))
 
     def times(self, vectors: Array) -> Array:
         """The product with each row of `vectors`."""
         leading = (direction_axis(len(vectors)),)
-        moves = self._columns.spread(vectors, leading).renamed(self._names)
+        moves = self._columns.spread(vectors, leading).renamed(self.names)
         return self._rows.flatten(self.piece.dot(Factored((moves,)), self.own), leading)
 
     def transposed_times(self, vectors: Array) -> Array:
         """The same with the transpose."""
         leading = (direction_axis(len(vectors)),)
-        summed = tuple(axis for axis in self._rows.axes if axis not in self._names.values())
+        summed = tuple(axis for axis in self._rows.axes if axis not in self.names.values())
         pulled = self.piece.dot(Factored((self._rows.spread(vectors, leading),)), summed)
-        usual = {name: axis for axis, name in self._names.items()}
+        usual = {name: axis for axis, name in self.names.items()}
         return self._columns.flatten(pulled.renamed(usual), leading)
 
 

@@ -31,6 +31,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     tightest = settings.inner_tolerance
     accuracy = max(_LOOSEST, tightest)
     warnings: list[str] = []
+    equilibrium.wants_tangents = True
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
     radius, last_length, falling_fast, iterations = 1.0, 0.0, True, 0
@@ -54,6 +55,8 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         wanted = max(tightest, min(_LOOSEST, 1e-3 * length**2, 1e-3 * abs(promised) / level))
         guess = here.point.x + step @ here.tangents
         guess[system.free] = np.clip(theta + step, system.lower, system.upper)
+        if not finished:
+            here.linearization.release()
         trial = equilibrium_near(equilibrium, guess, wanted, here.point)
         gained = -np.inf if trial is None else here.objective - system.objective(trial)
         # A gain below the error of the inner solves cannot be measured, so it is taken on trust.

@@ -43,7 +43,7 @@ class ReducedGradient:
         """The exact reduced Hessian."""
         if not len(self.tangents):
             return np.empty((0, 0))
-        return self.system.curvature(self.point, self.multipliers, self.tangents)
+        return self.linearization.curvature(self.multipliers, self.tangents)
 
     @cached_property
     def gauss_newton(self) -> Array | None:

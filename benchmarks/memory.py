@@ -1,0 +1,60 @@
+"""The estimate of memory beside what a solve really adds to its process at the peak.
+
+usage: python benchmarks/memory.py [CASE ...]
+"""
+
+import subprocess
+import sys
+import threading
+import time
+
+import psutil
+
+import equicon
+from equicon.program import System
+
+STATIC = {"integration": "halton", "steps": 1}
+PRICING = {"costs": "1 + x1 + w", "random": "0 + x1"}
+CASES = {
+    "static": ("blp", {"markets": 600, "products": 50}, STATIC | {"draws": 200}),
+    "many-draws": ("blp", {"markets": 300, "products": 20}, STATIC | {"draws": 1000}),
+    "one-market": ("blp", {"markets": 1, "products": 2000}, STATIC | {"draws": 1500}),
+    "nests": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200, "nests": "segment"}),
+    "supply": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | PRICING),
+    "durable": ("camcorders", {"periods": 75, "products": 90}, {"draws": 40, "refinements": 0}),
+    "many-goods": ("camcorders", {"periods": 60, "products": 250}, {"draws": 80, "refinements": 0}),
+    "cameras": ("cameras", {}, {}),
+}
+
+
+def measure(case, method):
+    """The largest estimate of any program of the fit, and the peak, in bytes."""
+    spec, sizes, keys = CASES[case]
+    model, estimates = equicon.from_spec(spec, simulation=sizes, **keys), []
+    equicon.from_spec("blp", nodes=2).estimate(method, starts=1)  # which loads the libraries
+    footprint, process = System.footprint, psutil.Process()
+    System.footprint = lambda system: estimates.append(footprint(system)) or estimates[-1]
+    sizes = [process.memory_info().rss]
+
+    def watch():
+        while True:
+            sizes.append(process.memory_info().rss)
+            time.sleep(0.005)
+
+    threading.Thread(target=watch, daemon=True).start()
+    model.estimate(method, starts=1)
+    return max(e.mpec if method == "mpec" else e.nested for e in estimates), max(sizes) - sizes[0]
+
+
+if __name__ == "__main__":
+    if sys.argv[-1] in ("mpec", "nfxp"):
+        estimate, peak = measure(*sys.argv[1:])
+        figures = f"{estimate / 1e6:.0f}", f"{peak / 1e6:.0f}", f"{estimate / peak:.2f}"
+        print(f"| {' | '.join([*sys.argv[1:], *figures])} |")
+    else:
+        print(
+            "| Case | Method | Estimate, MB | Peak, MB | Ratio |\n|---|---|--:|--:|--:|", flush=True
+        )
+        for case in sys.argv[1:] or CASES:
+            for method in ("nfxp", "mpec"):
+                subprocess.run([sys.executable, __file__, case, method], check=True)
