@@ -50,7 +50,7 @@ def test_the_bootstrap_of_a_mean_is_the_textbook_one(tmp_path):
 
 
 def test_drawing_markets_gives_the_standard_errors_clustered_by_market():
-    fit = static(60, cluster="market_ids").estimate("nfxp")
+    fit = static(60, cluster="market_ids", random="0 + x1").estimate("nfxp")
     params = equicon.bootstrap(fit, 60, jobs=1).params
     # The noise in a standard deviation of 60 draws is 9%.
     np.testing.assert_allclose(params["std_error"], params["asymptotic"], rtol=0.3)
@@ -89,9 +89,9 @@ def test_clusters_of_markets_are_drawn_together():
         lambda: static().on_same_data(linear="1 + x1 + x2 + market_ids"),
         lambda: equicon.from_spec(
             "camcorders",
-            draws=4,
+            integration="gauss-hermite",
+            nodes=2,
             refinements=0,
-            steps=1,
             fixed=SIGMAS,
             simulation={"periods": 10, "products": 8},
         ),

@@ -9,15 +9,16 @@ from equicon.api.registry import MODELS
 pytestmark = pytest.mark.usefixtures("in_this_process")
 PANEL = {"households": 60, "periods": 40, "types": 1, "brands": 2, "sizes": 1, "stores": 2}
 COARSE = {"inventory_steps": 3, "capacity": 2, "shock_nodes": 2, "price_degree": 1, "burn_in": 3}
+#: On Halton draws each estimate would also measure the error of simulation.
+QUADRATURE = {"integration": "gauss-hermite", "nodes": 2}
 TINY = {
     "berry-pakes": {"simulation": {"markets": 12, "max_products": 6}, "draws": 20},
     "blp": {"simulation": {"markets": 12, "products": 6}, "nodes": 3, "steps": 1},
-    "carranza": {"simulation": {"periods": 16, "products": 10}, "draws": 5},
+    "carranza": {"simulation": {"periods": 16, "products": 10}, **QUADRATURE},
     "gowrisankaran-rysman": {
         "simulation": {"periods": 14, "products": 8},
         "fixed": {"sigma[constant]": 0.02, "sigma[log(prices)]": 0.2},
-        "draws": 3,
-        "steps": 1,
+        **QUADRATURE,
         "refinements": 0,
     },
     "hendel-nevo": {"simulation": PANEL, "smoothing": 0.2, **COARSE},

@@ -8,7 +8,8 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from unittest.mock import patch
 
@@ -42,7 +43,8 @@ def undisturbed():
 
 
 @pytest.fixture
-def project(tmp_path):
+def project(tmp_path, monkeypatch):
+    monkeypatch.setattr(equicon.MonteCarlo, "figures", lambda _: {})
     shutil.copy(toys.__file__, tmp_path)
     (tmp_path / "spec.toml").write_text('model = "toys.py:Mean"\npause = 0.2\n[simulation]\n')
     return tmp_path
@@ -90,6 +92,21 @@ def running(project, *options):
             process.kill()
 
 
+def run_while_killing(run, project, kill, *options):
+    """The command's outcome, if `kill` is called once it has saved some replications."""
+
+    def killer():
+        wait_until(lambda: len(saved(project)) >= 2)
+        kill()
+        return len(saved(project))
+
+    with ThreadPoolExecutor(1) as pool:
+        saved_by_then = pool.submit(killer)
+        done = run(*COMMAND, *options)
+    assert saved_by_then.result() < COUNT
+    return done
+
+
 def wait_until(condition):
     deadline = time.monotonic() + 300
     while not condition():
@@ -102,7 +119,7 @@ def saved(project):
 
 
 def workers_of(process):
-    children = psutil.Process(process.pid).children()
+    children = [child for child in psutil.Process(process.pid).children() if not has_ended(child)]
     return [child for child in children if "LokyProcess" in " ".join(child.cmdline())]
 
 
@@ -145,10 +162,13 @@ def test_a_cluster_needs_none_of_our_files(cluster, tmp_path):
     assert there.estimates["mean"].nunique() == 4
 
 
-def test_killing_a_dask_worker_changes_nothing(cluster, project, undisturbed):
-    with running(project, "--scheduler", cluster.scheduler_address) as process:
+def test_killing_a_dask_worker_changes_nothing(cluster, project, undisturbed, run):
+    def kill():
         os.kill(cluster.workers[0].pid, signal.SIGKILL)
-        assert process.wait() == 0
+
+    assert (
+        run_while_killing(run, project, kill, "--scheduler", cluster.scheduler_address).status == 0
+    )
     assert_same_estimates(project, undisturbed)
 
 
@@ -162,15 +182,16 @@ def test_a_crash_on_a_cluster_is_counted_and_the_rest_go_on(workers, tmp_path):
     assert study.runs["converged"].equals(~unlucky(study))
 
 
-def test_killing_a_local_worker_changes_nothing(project, undisturbed):
-    with running(project, "--jobs", 2) as process:
-        workers_of(process)[0].kill()
-        assert process.wait() == 0
+def test_killing_a_local_worker_changes_nothing(project, undisturbed, run):
+    def kill():
+        workers_of(psutil.Process())[0].kill()
+
+    assert run_while_killing(run, project, kill, "--jobs", 2).status == 0
     assert_same_estimates(project, undisturbed)
 
 
 @pytest.mark.parametrize("how", ["kill", "ctrl-c"])
-def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how, run, monkeypatch):
+def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how, run):
     with running(project, "--jobs", 1) as process:
         (worker,) = workers_of(process)
         with pytest.raises(equicon.InputError, match="Another study is running"):
@@ -187,7 +208,6 @@ def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how, 
         assert "Traceback" not in errors
     finished = saved(project)
     assert 2 <= len(finished) < COUNT
-    monkeypatch.setattr(equicon.MonteCarlo, "figures", lambda _: {})
     with without_workers():
         resumed = run(*COMMAND, "--jobs", 1, "--json")
     assert resumed.status == 0, resumed.err
@@ -202,7 +222,8 @@ def test_a_stopped_command_loses_nothing_and_resumes(project, undisturbed, how, 
     ("trouble", "status"), [("crash", "crashed (exit code -9"), ("raise", "unlucky sample")]
 )
 def test_a_failure_is_counted_and_the_rest_go_on(undisturbed, trouble, status):
-    study = equicon.montecarlo(Mean(simulation={}, trouble=trouble), 5, jobs=1)
+    with without_workers() if trouble == "raise" else nullcontext():
+        study = equicon.montecarlo(Mean(simulation={}, trouble=trouble), 5, jobs=1)
     assert study.runs["converged"].equals(~unlucky(study))
     assert study.methods["converged"].tolist() == [0.8, 0.8]
     assert "1 of 5 replications failed" in study.warnings[0]
