@@ -81,8 +81,8 @@ def _forget_tastes(keys: dict[str, Any], random: str) -> None:
                 del table[name]
 
 
-def model_of(keys: Mapping[str, Any], *, trust: bool = False) -> Model:
+def model_of(keys: Mapping[str, Any]) -> Model:
     """The model that a spec's keys describe."""
-    model = build_model(keys, trust=trust)
+    model = build_model(keys)
     assert isinstance(model, Model)
     return model

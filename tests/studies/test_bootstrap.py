@@ -28,7 +28,8 @@ def drawn(model, fit=None):
     return model.resample(fit, np.random.default_rng(0))
 
 
-def test_the_bootstrap_of_a_mean_is_the_textbook_one(tmp_path):
+def test_the_bootstrap_of_a_mean_is_the_textbook_one(tmp_path, monkeypatch):
+    monkeypatch.setattr(equicon.Bootstrap, "figures", lambda _: {})
     y = sample(3)
     fit = Mean(pd.DataFrame({"y": y})).estimate("nfxp")
     study = equicon.bootstrap(fit, 50, seed=7, jobs=1, out=tmp_path)

@@ -81,14 +81,14 @@ def best(outcomes: Sequence[Outcome]) -> int:
     return next((at for at, outcome in enumerate(outcomes) if outcome["estimate"]), 0)
 
 
-def tally(texts: Iterable[str], most: int = 3) -> str:
-    """The commonest of some reasons, each with its count. Their numbers may differ."""
+def tally(texts: Iterable[str]) -> str:
+    """The three commonest of some reasons, each with its count. Their numbers may differ."""
     alike = defaultdict(list)
     for text in texts:
         alike[_NUMBERS.sub("", text)].append(text)
     groups = sorted(alike.values(), key=len, reverse=True)
-    parts = [f"{group[0]} ({len(group)})" for group in groups[:most]]
-    rest = sum(map(len, groups[most:]))
+    parts = [f"{group[0]} ({len(group)})" for group in groups[:3]]
+    rest = sum(map(len, groups[3:]))
     return "; ".join(parts + [f"others ({rest})"] * bool(rest))
 
 

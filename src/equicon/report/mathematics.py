@@ -35,7 +35,7 @@ def clauses(latex: str) -> list[str]:
     return [part.strip() for part in (*parts, latex[begin:]) if part.strip()]
 
 
-def mathml(latex: str, *, inline: bool = False) -> str:
+def mathml(latex: str) -> str:
     """`<math>` elements, between which a line may break. Unreadable LaTeX is shown as written."""
     tree = _parsed(latex)
     if tree is None:
@@ -54,10 +54,9 @@ def mathml(latex: str, *, inline: bool = False) -> str:
                 node.tag = "mo"
                 node.set("lspace", "0" if spaced else "0.167em")
                 node.set("rspace", "0" if bracketed else "0.167em")
-    style = {} if inline else {"displaystyle": "true"}
     elements = []
     for nodes in _unbroken(list(tree[0])):
-        elements.append(Element("math", style))
+        elements.append(Element("math", displaystyle="true"))
         elements[-1].extend(nodes)
     return "".join(tostring(element, encoding="unicode") for element in elements)
 
