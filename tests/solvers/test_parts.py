@@ -5,13 +5,24 @@ import pytest
 
 import equicon
 from equicon.errors import EquilibriumError
-from equicon.program import Index, Parameter, Program, System, data, exp, log, parts, threads
+from equicon.program import (
+    Index,
+    Parameter,
+    Program,
+    System,
+    data,
+    exp,
+    footprint,
+    log,
+    parts,
+    threads,
+)
 from equicon.solvers import Equilibrium, optimize
-from equicon.solvers.equilibrium import fixed_point
-from equicon.solvers.ipopt import nlp
+from equicon.solvers.linear import jacobian
 
 RULE = {"linear": "1 + x1 + x2", "integration": "gauss-hermite", "nodes": 4, "steps": 1}
 STATIC = {"simulation": {"markets": 9, "products": 7}, "random": "0 + x1 + prices", **RULE}
+BUYERS = {"mean": "x1", "given": "inside", "value": 1.0, "observations": 500}
 
 
 def unbalanced():
@@ -30,6 +41,7 @@ MODELS = {
     "unbalanced": unbalanced,
     "nests": lambda: equicon.BLP(**STATIC, nests="segment"),
     "supply": lambda: equicon.BLP(**STATIC, costs="1 + x1 + w"),
+    "micro": lambda: equicon.BLP(**STATIC, micro_moments=[BUYERS]),
     "regions": regions,
 }
 
@@ -37,15 +49,18 @@ MODELS = {
 @pytest.fixture
 def small_parts(monkeypatch):
     monkeypatch.setattr(parts, "CELLS", 300)
+    monkeypatch.setattr(parts, "ELEMENTS", 1)
 
 
 @pytest.mark.usefixtures("small_parts")
 @pytest.mark.parametrize("name", MODELS)
-def test_the_parts_have_the_derivatives_of_the_whole(name):
+def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
     program, found = MODELS[name]().program(), []
     for divisible in (True, False):
         system, random = System(program, divisible=divisible), np.random.default_rng(0)
         assert (len(system.parts) > 1) == divisible
+        # The curvature has one route for small arrays and one for large, so each side takes one.
+        monkeypatch.setattr(jacobian, "_REPEATED", 0 if divisible else np.inf)
         equilibrium = Equilibrium(system)
         x = equilibrium.solve(system.start()).x
         point = system.point(x * (1 + 1e-4 * random.standard_normal(system.size)))
@@ -63,16 +78,15 @@ def test_the_parts_have_the_derivatives_of_the_whole(name):
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])
-def test_neither_parts_nor_threads_nor_room_change_an_estimate(monkeypatch, method):
+def test_neither_parts_nor_threads_nor_room_change_an_estimate(request, monkeypatch, method):
     model = unbalanced()
     whole, fits = model.estimate(method), []
-    monkeypatch.setattr(parts, "CELLS", 300)
+    request.getfixturevalue("small_parts")
     for count in (1, 3):
         monkeypatch.setattr(threads, "thread_count", lambda count=count: count)
         fits.append(model.estimate(method))
     np.testing.assert_array_equal(fits[0].params, fits[1].params)
-    monkeypatch.setattr(fixed_point, "NESTED_ROOM", 0)
-    monkeypatch.setattr(nlp, "IPOPT_ROOM", 0)
+    monkeypatch.setattr(footprint, "ROOM", 0)
     for fit in (fits[0], model.estimate(method)):
         assert fit.converged
         np.testing.assert_allclose(fit.params, whole.params, rtol=1e-6)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import accumulate
 from math import prod
 from typing import NamedTuple
 
@@ -11,9 +12,8 @@ from equicon.program.indices import Index, require_room
 from equicon.program.tensor import size_of
 from equicon.program.threads import thread_count
 
-#: The room for what the parts know of their last points. IPOPT asks five things of each iterate,
-#: and so gets more.
-NESTED_ROOM, IPOPT_ROOM = 50e6, 600e6
+#: The room for what the parts of a system know of their last points.
+ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
 _ELEMENT, _DEPENDENCE = 16.0, 3.0
@@ -37,20 +37,26 @@ def check_unknown(indices: Iterable[Index]) -> None:
 
 
 def footprint_of(
-    graph: Graph, whole: list[Node], parts: int, rows: int, parameters: int
+    graph: Graph, whole: list[Node], parts: int, rows: int, parameters: int, *, revisited: bool
 ) -> Footprint:
-    """The footprint of a graph in which all but the nodes `whole` are computed in some `parts`."""
+    """The footprint of a graph in which all but the nodes `whole` are computed in some `parts`.
+
+    Those keep their points for IPOPT, and in a nested search if they are `revisited`.
+    """
     arrays, kept = _working_bytes(graph.nodes), 0.0
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * min(thread_count() / parts, 1)
-        kept = kept_bytes(graph)
+        kept = min(_kept_bytes(graph), ROOM)
     common = arrays + rows * (_CONSTRAINT + _TANGENT * parameters)
-    return Footprint(
-        common + min(kept, NESTED_ROOM), common + min(kept, IPOPT_ROOM) + _IN_IPOPT * rows
-    )
+    return Footprint(common + kept * revisited, common + kept + _IN_IPOPT * rows)
 
 
-def kept_bytes(graph: Graph) -> float:
+def fitting(graphs: Iterable[Graph]) -> list[bool]:
+    """Which of some parts have room to keep their points."""
+    return [total <= ROOM for total in accumulate(map(_kept_bytes, graphs))]
+
+
+def _kept_bytes(graph: Graph) -> float:
     """What a part's point and its Jacobian take between visits."""
     return _KEPT * sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
 

@@ -34,8 +34,9 @@ from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor, size_of
 from equicon.program.threads import spans
 
-#: The elements of a part's largest array. Fewer stay in a nearer cache, but cost more in Python.
-CELLS = 750_000
+# A part's arrays have about this many elements in all, unless its largest would then have fewer
+# than the second number. Smaller parts stay in a nearer cache, but cost more in Python.
+ELEMENTS, CELLS = 3_000_000, 150_000
 
 
 class Division(NamedTuple):
@@ -56,7 +57,11 @@ def expressions_of(blocks: Iterable[Block]) -> list[Expression]:
 def division_of(program: Program) -> Division | None:
     """How to cut a program, or None if it is small or its large arrays do not close by market."""
     blocks = program.blocks
-    if (cells := _largest(expressions_of(blocks))) < 1.5 * CELLS or program.selecting:
+    if (cells := _largest(expressions_of(blocks))) < 2 * CELLS:
+        return None
+    elements = sum(size_of(part.axes) for part in parts_of(expressions_of(blocks)))
+    # An even number of parts leaves neither of two cores idle.
+    if not (pairs := round(min(elements / ELEMENTS, cells / CELLS) / 2)) or program.selecting:
         return None
     outermost = (i for i in blocks[0].unknown.indices if i.within is None and len(i) > 1)
     for market in sorted(outermost, key=lambda index: index.axis):
@@ -64,7 +69,7 @@ def division_of(program: Program) -> Division | None:
         later = expressions_of(blocks[count:])
         later += [] if program.objective is None else [program.objective]
         if count and not _feeds_back(blocks[count:]) and 4 * _largest(later) < cells:
-            return Division(market, count, spans(len(market), 2 * -(-cells // (2 * CELLS))))
+            return Division(market, count, spans(len(market), 2 * pairs))
     return None
 
 

@@ -25,7 +25,7 @@ from equicon.program.expressions import (
     as_expression,
     auxiliaries_of,
 )
-from equicon.program.footprint import Footprint, footprint_of, kept_bytes
+from equicon.program.footprint import Footprint, fitting, footprint_of
 from equicon.program.graph import Graph, Node, Point
 from equicon.program.indices import Over, as_indices, describe, innermost, require_room
 from equicon.program.layouts import Layout
@@ -156,13 +156,19 @@ class System:
         """The bytes that a solve is expected to take at its peak."""
         whole = [self.objective_node, *(block.residual for block in self.undivided)]
         count = len(self._division.spans) if self._division else 0
-        return footprint_of(self.graph, whole, count, self.rows, len(self.free))
+        return footprint_of(
+            self.graph, whole, count, self.rows, len(self.free), revisited=self.revisits_parts
+        )
 
-    def keep_parts(self, room: float) -> None:
-        """Let as many parts remember their last points as fit in so many bytes."""
-        for part in self.parts:
-            room -= kept_bytes(part.system.graph)
-            part.keeps |= room >= 0
+    @property
+    def revisits_parts(self) -> bool:
+        """Whether a nested search comes back to a part's point. One visit serves for two blocks."""
+        return len(self.divided) > 2
+
+    def keep_parts(self) -> None:
+        """Let as many parts remember their last points as there is room for."""
+        for part, fits in zip(self.parts, fitting(p.system.graph for p in self.parts), strict=True):
+            part.keeps = fits
 
     @cached_property
     def feedback(self) -> list[CompiledBlock]:

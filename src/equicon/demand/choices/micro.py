@@ -19,6 +19,19 @@ from equicon.demand.choices.surveys import MicroMoment, Separable
 from equicon.econometrics.gmm import Moment
 from equicon.program import Array, Expression, Index, Program, System, data, exp, log
 
+#: Makes a sum an unknown of the program, under one of these names.
+Define = Callable[[str, Expression], Expression]
+_SHOWN = {
+    "second_choice": (
+        r"C_{it} = \sum_k c_{ikt}\, x_{kt}",
+        "A buyer's expected value of what the survey asks about second choices.",
+    ),
+    "micro_sums": (
+        r"S_{mt} = \sum_{ij} w_i s_{ijt} v_{mijt}",
+        "One market's part of each sum that the survey's means are made of.",
+    ),
+}
+
 
 def add_micro_moments(
     program: Program, markets: ChoiceData, purchases: Purchases, weights: Array | None
@@ -30,16 +43,11 @@ def add_micro_moments(
     if markets.nests is not None:
         purchases = purchases._replace(nesting=nesting(program, markets.nests, purchases))
 
-    def second_choice(value: Expression) -> Expression:
-        return program.define(
-            "second_choice",
-            value,
-            latex=r"C_{it} = \sum_k c_{ikt}\, x_{kt}",
-            meaning="A buyer's expected value of what the survey asks about second choices.",
-        )
+    def define(name: str, value: Expression) -> Expression:
+        return program.define(name, value, latex=_SHOWN[name][0], meaning=_SHOWN[name][1])
 
     functions = [each.given * each.mean for each in moments] + [each.given for each in moments]
-    sums = _sums(purchases, functions, statistic, second_choice)
+    sums = _sums(purchases, functions, statistic, define)
     scaled = np.diag(1 / markets.micro_sizes)
     total, count = (
         (data(np.kron(half, scaled), (moment, statistic)) * sums).sum(statistic)
@@ -116,7 +124,7 @@ def _sums(
     purchases: Purchases,
     functions: Sequence[Separable],
     over: Index,
-    define: Callable[[Expression], Expression] = lambda value: value,
+    define: Define = lambda _, value: value,
 ) -> Expression:
     """Each function's sum over markets, consumers and choices, weighted by their chances."""
     consumers, product, buyers = purchases.consumers, purchases.product, purchases.buyers
@@ -136,7 +144,9 @@ def _sums(
     weight = consumers.weight * data(traits, (product.within, consumers.index, part))
     owner = np.repeat(np.arange(len(functions)), [len(function.terms) for function in functions])
     belongs = data(np.equal.outer(np.arange(len(functions)), owner), (over, part))
-    return (belongs * (weight * each).sum((product.lineage[0], consumers.index))).sum(part)
+    # With each market's sum an unknown, the large arrays stay within their markets.
+    by_market = define("micro_sums", (weight * each).sum(consumers.index))
+    return (belongs * by_market.sum(product.lineage[0])).sum(part)
 
 
 def _pairs(
@@ -144,7 +154,7 @@ def _pairs(
     first: Array,
     second: Array,
     part: Index,
-    define: Callable[[Expression], Expression],
+    define: Define,
 ) -> Expression:
     """A consumer's mean of a function of her first choice times one of her second.
 
@@ -157,13 +167,13 @@ def _pairs(
         (data(v[-1], part) for v in (first, second)),
     )
     if purchases.nesting is None or purchases.log_within is None:
-        inside = define((choice * of_second).sum(product))
+        inside = define("second_choice", (choice * of_second).sum(product))
         # Without j, all other chances rise by the factor 1 + odds.
         odds = chance / (1 - chance)
         own = -odds * chance * of_second
     else:
         member, nest, rho, has_neighbours = purchases.nesting
-        by_nest = define((member * choice * of_second).sum(product))
+        by_nest = define("second_choice", (member * choice * of_second).sum(product))
         inside, nearby = by_nest.sum(nest), buyers * (member * by_nest).sum(nest)
         # Without j, its nest's odds shrink by the factor `left`, and its neighbours share them.
         rest = 1 - has_neighbours * exp(purchases.log_within)

@@ -12,7 +12,6 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System
-from equicon.program.footprint import NESTED_ROOM
 from equicon.program.graph import Point
 from equicon.program.threads import each
 from equicon.solvers.equilibrium.anderson import Anderson
@@ -57,7 +56,8 @@ class Equilibrium:
         )
         #: Whether each solve will be followed by its tangents, as in a nested search.
         self.wants_tangents = False
-        system.keep_parts(NESTED_ROOM)
+        if system.revisits_parts:
+            system.keep_parts()
         self._parts = [
             Equilibrium(part.system, profile, self.monitor.branch(), hold=hold)
             for part in system.parts

@@ -11,7 +11,6 @@ import numpy as np
 
 from equicon.program import Array
 from equicon.program.derivatives import Columns, Pieces
-from equicon.program.footprint import IPOPT_ROOM
 from equicon.program.graph import Point
 from equicon.program.sparse import Pattern, renumbered, shifted
 from equicon.program.system import CompiledBlock
@@ -47,7 +46,7 @@ class Nlp:
         #: The position among all variables of each of the program's variables.
         self.kept = np.concatenate([system.free, np.arange(system.offset, system.size)])
         self.size, self.rows = len(self.kept), system.rows
-        system.keep_parts(IPOPT_ROOM)
+        system.keep_parts()  # IPOPT asks five things of each iterate
         self._point = point
         #: The last point at which the Jacobian was wanted, which is IPOPT's present iterate.
         self.iterate, self.linearization = point, equilibrium.linearize(point)

@@ -170,10 +170,12 @@ class Linearization:
 
     def curvature(self, multipliers: Array, directions: Array) -> Array:
         """The Lagrangian's Hessian between each pair of the rows of `directions`."""
+        weights = self._weights(multipliers, 1.0)
         if self.system.leading or self.point.graph.largest * len(directions) > _REPEATED:
-            return np.asarray(directions @ self.hessian(multipliers, 1.0)(directions).T)
+            bent = hessian_times(self.derivatives.hessian(weights), directions)
+            return np.asarray(directions @ bent.T)
         along = Derivatives(self.point, self.system.variables, directions)
-        half = along.hessian(self._weights(multipliers, 1.0))
+        half = along.hessian(weights)
         total = sum(
             (piece.tensor.array for piece in half.values()), np.zeros((len(directions),) * 2)
         )
