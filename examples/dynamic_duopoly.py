@@ -2,8 +2,12 @@
 
 Each period two firms choose whether to be active. An active firm earns the monopoly or the duopoly
 profit and a private normal shock, and pays to enter. One that leaves gets a scrap value. The state
-is who was active last period. As in Egesdal, Lai and Su (2015), the strategies and the values are
-unknowns, and the conditions of a Markov perfect equilibrium are constraints.
+is who was active last period. The strategies and the values are unknowns, and the conditions of a
+Markov perfect equilibrium are constraints. Egesdal, Lai and Su (2015) propose that approach to
+dynamic games; the way in which it is written here is our own.
+
+The payoffs, the discount factor and the two equilibria are those that Dearing and Blevins's (2024)
+replication files give for this game. The size of the sample is our choice.
 """
 
 import numpy as np

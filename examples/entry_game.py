@@ -2,6 +2,10 @@
 
 A firm of type x earns αx if it enters alone and βx if its rival enters too, plus a private logistic
 shock. Each market is played many times, always in the same equilibrium.
+
+The best responses, the true values and the range of types are those of Bertel Schjerning's teaching
+code for this game. The tests hold the estimate to a search over every market's equilibria, and not
+to Su's tables.
 """
 
 from itertools import product

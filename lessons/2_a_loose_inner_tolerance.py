@@ -2,10 +2,10 @@
 # # 2. How a loose inner tolerance corrupts NFXP
 #
 # The inner loop of a nested fixed point is where the time goes, so it is tempting to stop it
-# early. Dubé, Fox and Su (2012) showed what that can cost: on Nevo's (2000) cereal data they found
-# a mean own-price elasticity of -3.82 with an inner tolerance of 1e-4, and of -7.43 with 1e-14.
+# early. Dubé, Fox and Su (2012) showed what that can cost: a loose inner tolerance gives wrong
+# estimates, and changed their mean own-price elasticity by a factor of about two.
 #
-# We repeat the experiment. The data comes with PyBLP: `pip install pyblp`.
+# We repeat the experiment on Nevo's (2000) cereal data, which come with PyBLP: `pip install pyblp`.
 #
 # ## The right answer
 #
@@ -57,8 +57,8 @@ print(mpec)
 # ## The textbook's NFXP
 #
 # Now the same estimator with their kind of search: BLP's contraction inside, started from the last
-# answer, and outside a quasi-Newton method with the analytic gradient. They used KNITRO, and we use
-# SciPy's BFGS. The arrays are indexed by 94 markets, 24 products and 20 consumers.
+# answer, and outside a quasi-Newton method with the analytic gradient, here SciPy's BFGS. The
+# arrays are indexed by 94 markets, 24 products and 20 consumers.
 
 # %%
 x = products[characteristics].to_numpy().reshape(94, 24, -1)
@@ -95,9 +95,14 @@ def judged(theta):
     exp_delta, choice = invert(theta, logit, 1e-14)
     objective, alpha = gmm(exp_delta)
     own_alpha = alpha + (theta * (np.array(characteristics) == "prices")) @ trait
-    slopes = (own_alpha[:, None, :] * choice * (1 - choice)).mean(axis=2)
-    elasticities = slopes * prices / shares
-    return {"objective": objective, "price coefficient": alpha, "elasticity": elasticities.mean()}
+    # Each consumer's own-price elasticity. A product's is their mean, weighted by who buys it.
+    elasticities = own_alpha[:, None, :] * prices[:, :, None] * (1 - choice)
+    return {
+        "objective": objective,
+        "price coefficient": alpha,
+        "consumers' elasticity": elasticities.mean(),
+        "products' elasticity": np.average(elasticities, axis=2, weights=choice).mean(),
+    }
 
 
 def gradient(exp_delta, choice):
@@ -127,7 +132,7 @@ def textbook_nfxp(first, inner, outer):
     return judged(search.x) | {"reports success": search.success}
 
 
-# Three random starts, and for each the three pairs of tolerances that Dubé, Fox and Su compare.
+# Three random starts, and for each three pairs of an inner and an outer tolerance.
 starts = np.random.default_rng(0).standard_normal((3, len(start))) * np.minimum(1, np.abs(start))
 tolerances = {"loose inner": (1e-4, 1e-6), "loose both": (1e-4, 1e-2), "tight": (1e-14, 1e-6)}
 results = {
@@ -138,7 +143,7 @@ results = {
 best = judged(mpec.params["estimate"][list(tastes)].to_numpy())
 results["MPEC", 1] = best | {"reports success": mpec.converged}
 results = pd.DataFrame.from_dict(results, orient="index").rename_axis(["tolerances", "start"])
-print(results.round(2))
+print(results.round(2).to_string())
 
 # %% [markdown]
 # This is their finding, in three parts.
@@ -150,9 +155,13 @@ print(results.round(2))
 #   at a different wrong point from each start.
 # - With tight tolerances every start reaches MPEC's answer.
 #
-# The mean elasticity moves far less here than they report: from about -3.7 to -3.62. The error is
-# in who is sensitive to price, more than in the average. A plausible elasticity is therefore no
-# sign that the search worked.
+# ## What it does to the elasticities
+#
+# The mean consumer's own-price elasticity is -7.8 at the minimum, and -3.9 where the loose search
+# stalls. That is a factor of two, like theirs. The elasticity of a product's sales weights each
+# consumer by her chance of buying it, and those who care most about price buy least. Its mean moves
+# only from -3.62 to -3.70. So the loose search is wrong about who is sensitive to price, and a
+# plausible elasticity of sales is no sign that a search worked.
 #
 # ## Why
 #

@@ -1,11 +1,21 @@
-"""Typesets the manual's mathematics as it is built, so that the site needs no script for it."""
+"""As the site is built, typesets its mathematics and lists the package's error messages."""
 
 import html
 import re
+import runpy
+from pathlib import Path
 
 from equicon.report.mathematics import clauses, mathml
 
 _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+_LISTING = "<!-- The built site lists every error message here. -->"
+
+
+def on_page_markdown(markdown, **_):
+    if _LISTING not in markdown:
+        return markdown
+    messages = runpy.run_path(str(Path(__file__).parents[1] / "scripts" / "messages.py"))
+    return markdown.replace(_LISTING, messages["listing"]())
 
 
 def on_page_content(content, **_):

@@ -1,9 +1,18 @@
 """The README and the pages of the manual, and their fenced blocks."""
 
+import os
 import re
+import shlex
+import subprocess
+import sys
 import textwrap
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
+
+import pytest
+
+from equicon.cli import main
 
 ROOT = Path(__file__).resolve().parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -57,3 +66,20 @@ def commands(page):
 def documented(pattern):
     """The different commands of the whole manual that begin with a pattern."""
     return sorted({line for page in PAGES for line in commands(page) if re.match(pattern, line)})
+
+
+def shell(code):
+    """Run a block of commands. Plain calls of `equicon` stay in this process, to save time."""
+    lines = code.replace("\\\n", "").splitlines()
+    calls = [re.fullmatch(r"((?:\w+=\w+ )*)(equicon [^|&;<>$*`]+)", line) for line in lines]
+    if not all(calls):
+        subprocess.run(["bash", "-e", "-o", "pipefail", "-c", code], check=True)
+        return
+    for call in calls:
+        with (
+            mock.patch.dict(os.environ, (setting.split("=") for setting in call[1].split())),
+            mock.patch.object(sys, "argv", shlex.split(call[2], comments=True)),
+            pytest.raises(SystemExit) as stop,
+        ):
+            main()
+        assert not stop.value.code, call[0]

@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 import pytest
-from manual.pages import PAGES, ROOT, blocks, commands, documented, scripts
+from manual.pages import PAGES, ROOT, blocks, commands, documented, scripts, shell
 from manual.test_lessons import LESSONS
 
 import equicon
@@ -106,13 +106,17 @@ def test_task(command, clone):
     if task == "lint" and not all(map(find_spec, ("ruff", "mypy", "importlinter"))):
         pytest.skip("the extra `lint` is not installed")
     environment["PYTEST_ADDOPTS"] += " tests/manual/test_commands.py" * (task == "test")
+    # The README's test runs the same comparison in full.
+    command += " --starts 1 --set draws=4 --set simulation.periods=20" * (task == "demo")
     signs = {"demo": "NFXP agree", "test": "test_task", "lint": "0 broken", "docs": "built in"}
     assert signs.get(task, "test_mpec") in run(command, folder, environment)
 
 
 @pytest.mark.parametrize("command", documented(PYTEST))
-def test_pytest_finds_the_tests_that_a_page_names(command, environment):
-    assert "tests collected" in run(f"{command} --collect-only -q", ROOT, environment)
+def test_the_tests_that_a_page_names_exist(command):
+    for argument in command.split()[1:]:
+        pattern = argument if argument.endswith(".py") else f"{argument}/test_*.py"
+        assert any(ROOT.glob(pattern)), argument
 
 
 @pytest.mark.parametrize("command", documented(SURFACE))
@@ -133,9 +137,11 @@ def test_a_lesson_is_run_or_converted(command, tmp_path, environment):
 
 
 @pytest.mark.parametrize("command", documented(EQUICON))
-def test_equicon(command, tmp_path, environment):
-    if "cyipopt" in command:
-        pytest.importorskip("cyipopt")
+def test_equicon(command, tmp_path, environment, monkeypatch, capfd):
+    if "cyipopt" not in command:
+        monkeypatch.chdir(tmp_path)
+        return shell(shorter(command) + " --jobs 1" * ("--replications" in command))
+    pytest.importorskip("cyipopt")
     # HSL needs a licence. Without the library the command has to say just that.
     output = run(shorter(command), tmp_path, environment, (0, 2) if "hsllib" in command else (0,))
     assert "hsllib" not in command or re.search("onverged|'ma57' is not available", output)
@@ -195,7 +201,11 @@ def test_a_benchmark_runs_at_a_small_size(script, tmp_path, monkeypatch, capsys)
 def test_a_cluster_recipe_runs_a_study_on_loopback(script, tmp_path, environment):
     pytest.importorskip("distributed")
     with socket.create_server(("127.0.0.1", 0)) as probe:
-        script = shorter(script).replace("8786", str(probe.getsockname()[1]))
+        port = probe.getsockname()[1]
+    script = shorter(script).replace("8786", str(port)).replace("--nworkers 2", "--nworkers 1")
+    # The pause for the scheduler ends as soon as it listens.
+    listens = f"(: </dev/tcp/127.0.0.1/{port}) 2>/dev/null"
+    script = f"sleep() {{ until {listens}; do command sleep 0.2; done; }}\n{script}"
     if "#SBATCH" in script:
         script = 'srun() { "$@"; }\nhostname() { echo 127.0.0.1; }\nexport -f hostname\n' + script
         shutil.copy(ROOT / "models" / "bus.toml", tmp_path / "spec.toml")

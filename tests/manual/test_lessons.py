@@ -43,11 +43,11 @@ def test_a_loose_inner_tolerance_gives_wrong_estimates_from_every_start(lesson):
     found = lesson(2)
     results = found["results"]
     for _, row in results.loc[["MPEC", "tight"]].iterrows():
-        assert row.tolist() == pytest.approx([4.56, -62.7, -3.62, True], rel=2e-3)
+        assert row.tolist() == pytest.approx([4.56, -62.7, -7.83, -3.62, True], rel=2e-3)
     stalled, both = results.loc["loose inner"], results.loc["loose both"]
     assert not stalled["reports success"].any() and both["reports success"].all()
     # Where a search stalls depends on rounding.
-    np.testing.assert_allclose(stalled.iloc[:, :3], [[15.5, -32, -3.7]] * 3, rtol=0.3)
+    np.testing.assert_allclose(stalled.iloc[:, :4], [[15.5, -32, -3.9, -3.7]] * 3, rtol=0.3)
     assert both["objective"].min() > 15 and np.ptp(both["objective"]) > 1
     assert found["loose"].objective == pytest.approx(4.56, rel=1e-3)
 

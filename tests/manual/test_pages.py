@@ -2,13 +2,13 @@
 
 import json
 import re
+import runpy
 import subprocess
-import sys
 import tomllib
 
 import pytest
 import typer
-from manual.pages import PAGES, blocks, page_name
+from manual.pages import PAGES, blocks, page_name, shell
 
 from equicon.cli import app
 
@@ -25,8 +25,8 @@ SHORT = (
 
 
 def script_of(page):
-    """One program for a page. Its Python blocks share a namespace, and each `sh` block a shell."""
-    lines = ["import pathlib as _pathlib, subprocess as _subprocess"]
+    """One program for a page. Its Python blocks share a namespace, and `_shell` runs the others."""
+    lines = ["import pathlib as _pathlib"]
     for language, file, code in blocks(page):
         if file:
             lines.append(f"_pathlib.Path({file!r}).parent.mkdir(parents=True, exist_ok=True)")
@@ -36,25 +36,33 @@ def script_of(page):
         elif language == "python":
             lines.append(code)
         elif language == "sh":
-            command = ["bash", "-e", "-o", "pipefail", "-c", code]
-            lines.append(f"_subprocess.run({command!r}, check=True)")
+            lines.append(f"_shell({code!r})")
     return "\n".join(lines) if len(lines) > 1 else None
 
 
-def run_page(page, folder, environment):
-    (folder / "_page.py").write_text(script_of(page), encoding="utf-8")
-    command = [sys.executable, "_page.py"]
-    done = subprocess.run(command, cwd=folder, env=environment, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-4000:]
+@pytest.fixture
+def run_page(tmp_path, environment, monkeypatch, capfd):
+    """Runs a page in this process, which has the package imported and the search for minima off."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", environment["PATH"])
+
+    def run(page, shell=shell):
+        (tmp_path / "_page.py").write_text(script_of(page), encoding="utf-8")
+        runpy.run_path(str(tmp_path / "_page.py"), {"_shell": shell}, "__main__")
+
+    return run
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES[1:] if script_of(page)], ids=page_name)
-def test_the_code_of_a_page_runs(page, tmp_path, environment):
-    run_page(page, tmp_path, environment)
+def test_the_code_of_a_page_runs(page, run_page, request):
+    if "minima" in script_of(page):
+        request.getfixturevalue("searching")
+    run_page(page)
 
 
-def test_the_readme_runs_and_shows_the_estimates_that_it_gets(tmp_path, environment):
-    run_page(PAGES[0], tmp_path, environment)
+def test_the_readme_runs_and_shows_the_estimates_that_it_gets(tmp_path, run_page):
+    """Its command has a process of its own, with every default as a user has it."""
+    run_page(PAGES[0], lambda code: subprocess.run(["bash", "-e", "-c", code], check=True))
     found = json.loads((tmp_path / "run" / "result.json").read_text())["mpec"]["params"]
     output = next(block.code for block in blocks(PAGES[0]) if "MPEC and NFXP agree" in block.code)
     rows = [line.split() for line in output.splitlines()]

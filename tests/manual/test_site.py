@@ -39,6 +39,7 @@ def test_the_site_builds_with_every_page_link_and_formula(tmp_path):
     assert done.returncode == 0, done.stderr
     for model in MODELS:
         assert "<math" in (tmp_path / "models" / f"{model}.html").read_text(encoding="utf-8")
+    assert "was saved by a later Equicon" in (tmp_path / "troubleshooting.html").read_text("utf-8")
     for file in tmp_path.rglob("*.html"):
         html = file.read_text(encoding="utf-8")
         prose = re.sub(r"<(script|pre|code)\b.*?</\1>", "", html, flags=re.DOTALL)
