@@ -63,9 +63,34 @@ def redundant(program, a, y):
     return a + z
 
 
+def swapped_alias(program, a, y):
+    return a + y.at(STATE.alias("following"), STATE) / 2  # here
+
+
+def numpy_function(program, a, y):
+    return np.exp(a) + y / 2  # here
+
+
+def name_for_index(program, a, y):
+    return a + y.sum("state") / 9  # here
+
+
+def raw_column(program, a, y):
+    return pd.Series([1, 2, 3]) * a  # here
+
+
+def undeclared_parameter(program, a, y):
+    return a * Parameter("b", 1.0)  # here
+
+
 @pytest.mark.parametrize(
     ("mistake", "words"),
     [
+        (swapped_alias, "Cannot look up 'following': the expression ranges over its alias 'state'"),
+        (numpy_function, "Use the functions of equicon.program"),
+        (name_for_index, "'state' is no index set"),
+        (raw_column, "An array has no index sets"),
+        (undeclared_parameter, "through `program.parameter`"),
         (wrong_position, "from 0 to 2, but the position for state middle is 3"),
         (wrong_sum, "Cannot sum over (period)"),
         (undetermined, "No block determines 'spare'"),

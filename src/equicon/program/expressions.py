@@ -164,6 +164,13 @@ class Expression:
             InputError: If a position is no data or lies outside the set, or the expression ranges
                 over a set that is nested in `index`.
         """
+        as_indices([index])
+        twins = [other for other in self.indices if other.original is index.original]
+        if twins and index not in twins and users_line():
+            raise InputError(
+                f"Cannot look up '{index.name}': the expression ranges over its alias "
+                f"'{twins[0].name}'. The set that is replaced comes first, as in x.at(old, new)."
+            )
         if nested := [other for other in self.indices if other.within is index]:
             raise InputError(
                 f"Cannot move along '{index.name}': the elements of {describe(nested)} differ from "
@@ -330,7 +337,7 @@ class Reduction(Expression):
         # A summed set that the new positions also range over must not capture them.
         for bound in over & change.added:
             fresh = bound.alias(bound.name)
-            arguments = tuple(argument.at(bound, fresh) for argument in arguments)
+            arguments = tuple(a.replaced(Substitution.by_alias(bound, fresh)) for a in arguments)
             over = over - {bound} | {fresh}
         return type(self)([argument.replaced(change) for argument in arguments], over)
 
@@ -512,7 +519,13 @@ def as_expression(value: Operand) -> Expression:
         return value
     if np.ndim(value) != 0:
         raise InputError("An array has no index sets: wrap it as data(values, over=...).")
-    return Data(Tensor.scalar(float(value)), ())
+    try:
+        return Data(Tensor.scalar(float(value)), ())
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Expected a number or an expression, but got {value!r}. A position is a number, and a "
+            "`Parameter` becomes an expression through `program.parameter`."
+        ) from None
 
 
 def apply(operation: str, *operands: Operand) -> Expression:
@@ -561,7 +574,12 @@ def _shifted(index: Index, step: int) -> Tensor:
 
 def shaped(values: ArrayLike, over: Sequence[Index], what: str) -> Array:
     """A number or an array, at the shape of some index sets. `what` names it in the error."""
-    array, shape = np.asarray(values, float), tuple(len(index) for index in over)
+    try:
+        array, shape = np.asarray(values, float), tuple(len(index) for index in over)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers ({error}).") from None
+    if array.ndim and not over:
+        raise InputError(f"{what} has shape {array.shape}, so it needs index sets. Give `over`.")
     if array.ndim and array.shape != shape:
         names = ", ".join(index.name for index in over)
         raise InputError(f"{what} has shape {array.shape}, but ({names}) has shape {shape}.")

@@ -84,13 +84,18 @@ class Index:
         outer: bool = False,
         padded: bool | None = None,
     ) -> None:
-        if isinstance(labels, int):
+        if isinstance(labels, int | np.integer):
+            labels = int(labels)
             require_memory(200 * labels, f"{labels:,} elements of '{name}'", "Use fewer")
         self.name = name
         self.labels: Sequence[Any] = range(labels) if isinstance(labels, int) else list(labels)
         self.within = within
+        if groups is not None and np.asarray(groups).dtype.kind not in "biuf":
+            raise InputError(f"Index '{name}': `groups` must be positions, such as `ids.codes`.")
         self.groups = np.zeros(len(self), int) if groups is None else np.asarray(groups, int)
         self._outer = outer
+        #: The set of which this is an alias, or else itself.
+        self.original = self
         if (within is None) != (groups is None):
             raise InputError(f"Index '{name}': give both `within` and `groups`, or neither.")
         group_count = 1 if within is None else len(within)
@@ -99,7 +104,7 @@ class Index:
         ):
             raise InputError(
                 f"Index '{name}' needs at least one element, one group for each element, "
-                "and at least one element in each group."
+                "and at least one element in each group. Groups are numbered from zero."
             )
         if padded is None:
             slots = (within.elements.array.size if within else 1) * np.bincount(self.groups).max()
@@ -148,7 +153,9 @@ class Index:
         """A second index set over the same elements, as in a sum over next period's states."""
         groups = None if self.within is None else self.groups
         storage = {"outer": self._outer, "padded": not self.packed}
-        return Index(name, self.labels, within=self.within, groups=groups, **storage)
+        alias = Index(name, self.labels, within=self.within, groups=groups, **storage)
+        alias.original = self.original
+        return alias
 
     def subset(
         self, kept: Array, within: Index | None = None, groups: Array | None = None
@@ -170,7 +177,11 @@ Over = Index | Iterable[Index]
 
 def as_indices(over: Over) -> tuple[Index, ...]:
     """One index set or several, as a tuple."""
-    return (over,) if isinstance(over, Index) else tuple(over)
+    indices = tuple(over) if isinstance(over, Iterable) and not isinstance(over, str) else (over,)
+    for index in indices:
+        if not isinstance(index, Index):
+            raise InputError(f"{index!r} is no index set. Pass the `Index` itself.")
+    return indices
 
 
 def with_parents(indices: Iterable[Index]) -> frozenset[Index]:

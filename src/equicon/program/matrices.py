@@ -115,7 +115,8 @@ class Sparse(Expression):
         numbers, own = np.unique(row, return_inverse=True)
         long, shape = Index(f"long row of {describe(rows)}", len(numbers)), [*map(len, rows)]
         for index, positions in zip(rows, np.unravel_index(numbers, shape), strict=True):
-            factor = factor.at(index, expressions.data(positions, long))
+            if index in factor.indices:
+                factor = factor.at(index, expressions.data(positions, long))
         columns = {index: self.coordinates[index][entries] for index in over}
         sums = Sparse({long: own, **columns}, self.values[entries]).summed_with(factor, over)
         position = np.full(prod(shape), -1)

@@ -139,6 +139,8 @@ class Program:
         Raises:
             InputError: If its name is taken.
         """
+        if not isinstance(parameter, Parameter):
+            raise InputError(f"Write program.parameter(Parameter({parameter!r}, start)).")
         parameter = self.adjust(parameter)
         variable = Variable(parameter.name, (), parameter.start / parameter.unit)
         return self._declare(variable, [parameter]) * parameter.unit
@@ -357,7 +359,7 @@ class Program:
         Raises:
             InputError: If it still ranges over an index set.
         """
-        if objective.indices:
+        if (objective := as_expression(objective)).indices:
             raise InputError(f"The objective ranges over {describe(objective.indices)}: sum it.")
         self._adopt("The objective", objective)
         self.objective, self.residuals, self.objective_latex = objective, (), latex
@@ -388,7 +390,7 @@ class Program:
         Raises:
             InputError: If the counts are no data, are negative, or range over further sets.
         """
-        weight = as_expression(counts)
+        log_probability, weight = as_expression(log_probability), as_expression(counts)
         if weight.indices - log_probability.indices:
             raise InputError(
                 f"The counts range over {describe(weight.indices)}, but the log-likelihood over "

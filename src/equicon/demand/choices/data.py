@@ -32,7 +32,8 @@ class ChoiceData(TypeData):
 
     @property
     def nonlinear_parameters(self) -> Sequence[Parameter]:
-        return [*super().nonlinear_parameters, *([] if self.nests is None else [self.rho])]
+        rho = [] if self.nests is None else [self.rho]
+        return [*super().nonlinear_parameters, *rho, *self.added_parameters]
 
     @property
     def searched_parameters(self) -> Sequence[Parameter]:

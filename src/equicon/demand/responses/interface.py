@@ -289,7 +289,7 @@ class Demand(ABC):
         """The same demand, over the data's rows followed by a copy of some of them."""
         if not len(rows):
             return self
-        if not self.takes_copies:
+        if not self.takes_copies or self.data.amendments:
             raise InputError("This model cannot add products. Use 'change' or 'remove'.")
         panel, count = self.markets.panel, len(self.observed.shares)
         source, data = np.r_[np.arange(count), rows], copy(self.data)

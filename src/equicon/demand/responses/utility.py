@@ -12,6 +12,7 @@ import numpy as np
 from equicon.data.formulas.changes import changed, slopes
 from equicon.data.formulas.design import Design
 from equicon.demand.consumers import TasteData, product_deviations, taste_deviations
+from equicon.demand.extra_utility import TERM
 from equicon.demand.responses.interface import Change, Demand
 from equicon.demand.responses.markets import Markets
 from equicon.demand.tastes import log_availability, log_if_available
@@ -117,6 +118,11 @@ class Utility:
 
     def _using(self, columns: Iterable[str]) -> Iterator[Terms]:
         headers = {self.markets.table.header(column) for column in columns}
+        for header in filter(None, headers):
+            if TERM in self.markets.table.uses.get(header, ()):
+                raise InputError(
+                    f"This cannot follow a change of '{header}' through the amended '{TERM}'."
+                )
         for part in self.parts:
             if any(keep := [bool(used & headers) for used in part.design.uses]):
                 yield part.select(keep)

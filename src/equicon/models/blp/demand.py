@@ -6,8 +6,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
 
+import numpy as np
+
+from equicon.demand.extra_utility import extra_values
 from equicon.demand.responses import Change, Choice, Demand, LogitSales, Utility
 from equicon.models.blp.data import Data
+from equicon.models.blp.equations import equations
 from equicon.program import Array
 
 
@@ -35,4 +39,4 @@ class StaticDemand(Demand):
 
     @cached_property
     def _value(self) -> Array:
-        return Utility.observed(self)
+        return np.asarray(Utility.observed(self) + extra_values(equations, self.data, self.values))

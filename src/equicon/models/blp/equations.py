@@ -10,6 +10,7 @@ from equicon.demand.choices.nests import correlation, nested, utility_step
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.choices.types import type_weight
 from equicon.demand.equations import Equations
+from equicon.demand.extra_utility import extra_utility
 from equicon.demand.tastes import Consumers
 from equicon.models.blp.data import Data
 from equicon.program import (
@@ -38,6 +39,7 @@ def equations(markets: Data) -> Equations:
     inclusive_value = program.unknown("inclusive_value", over=(market, consumer))
     deviation = consumers.deviation(program, markets.tastes, markets.random_terms, product, "taste")
     deviation += consumers.access(product, correlation(program, markets))
+    deviation += extra_utility(markets, program, product, consumer)
     if consumer not in deviation.indices:
         deviation += full(0.0, consumer)
     utility, log_within = nested(program, markets, mean_utility + deviation, product)

@@ -9,9 +9,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import expit
 
+from equicon.demand.extra_utility import extra_values
 from equicon.demand.responses import Change, Choice, DurableSales, ForwardDemand, Utility
 from equicon.demand.responses.durable import by_state
 from equicon.models.carranza.data import Data
+from equicon.models.carranza.equations import equations
 from equicon.models.carranza.equations.industry import surviving
 from equicon.program import Array
 
@@ -75,7 +77,7 @@ class AdoptionDemand(ForwardDemand):
     @cached_property
     def value(self) -> Array:
         """Each consumer's utility of each product in the data."""
-        return Utility.observed(self)
+        return np.asarray(Utility.observed(self) + extra_values(equations, self.data, self.values))
 
     def reservation(self, inclusive_value: Array) -> Array:
         """(7), by period and consumer."""

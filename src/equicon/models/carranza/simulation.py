@@ -67,7 +67,8 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     """One history, in which the firms' beliefs (31) are those that the history itself gives."""
     spec = empty.spec
     design = Design.read(table)
-    truth = _truth(spec, design)
+    added = {p.name: p.start for change in empty.amendments for p in change.parameters}
+    truth = _truth(spec, design, added)
     history = _History(spec, design, truth)
     industry = history.settle()
     frame, utility = history.products(industry)
@@ -75,7 +76,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     truth |= dict(zip(line_names([]), belief, strict=True), constant=history.constant)
 
     rule = "halton" if spec.integration == "importance" else spec.integration
-    tastes = {name: value for name, value in truth.items() if name in _DEMAND}
+    tastes = {name: value for name, value in truth.items() if name in _DEMAND | added}
     blank = empty.replace(
         products=frame,
         integration=rule,
@@ -207,9 +208,9 @@ class _History:
         return np.asarray(own[:, None] + paid + self._xi[: len(quality)])
 
 
-def _truth(spec: Spec, design: Design) -> dict[str, float]:
+def _truth(spec: Spec, design: Design, added: dict[str, float]) -> dict[str, float]:
     levels = np.resize(_SEASONS, spec.seasons).tolist()
-    defaults = _DEMAND | _COSTS | dict(zip(cost_names(spec.seasons), levels, strict=False))
+    defaults = _DEMAND | _COSTS | added | dict(zip(cost_names(spec.seasons), levels, strict=False))
     if "resolution" not in spec.random or spec.specification == "I":
         defaults |= {"sigma[resolution]": 0.0, "pi1": 0.0}
     if spec.specification == "IV":

@@ -44,7 +44,7 @@ class Data(TasteData):
 
     @property
     def nonlinear_parameters(self) -> Sequence[Parameter]:
-        return [*self.reservation_parameters, *super().nonlinear_parameters]
+        return [*self.reservation_parameters, *super().nonlinear_parameters, *self.added_parameters]
 
     @cached_property
     def reservation_parameters(self) -> list[Parameter]:
@@ -203,6 +203,8 @@ class Data(TasteData):
                 "The pricing equation (19) has one price coefficient for everyone. Take the price "
                 "out of 'lognormal', or leave 'price_coefficient' out."
             )
+        if self.spec.quality is not None and self.amendments:
+            raise InputError("Firms cannot value new products under `amends`. Leave 'quality' out.")
         agents = self.population
         by_product = agents.by_product is not None or agents.availability is not None
         if self.spec.quality is not None and (self.lognormals or by_product):

@@ -8,6 +8,7 @@ Those who buy leave the market for good.
 from __future__ import annotations
 
 from equicon.demand.equations import Equations
+from equicon.demand.extra_utility import extra_utility
 from equicon.demand.tastes import Consumers
 from equicon.models.carranza.data import Data
 from equicon.program import Index, Program, data, full, log, logistic, logsumexp, sqrt
@@ -30,6 +31,7 @@ def equations(markets: Data) -> Equations:
     inclusive_value = program.unknown("inclusive_value", over=(consumer, period))
     deviation = consumers.deviation(program, markets.tastes, markets.random_terms, product, "taste")
     utility = mean_utility + (deviation + full(0.0, consumer)) + consumers.access(product)
+    utility += extra_utility(markets, program, product, consumer)
     products = logsumexp(utility, over=product)
     program.constrain(
         "inclusive_value",

@@ -99,7 +99,6 @@ class Data(ChoiceData):
             *price,
             *super().nonlinear_parameters,
             *self.season_parameters,
-            *self.added_parameters,
         ]
 
     def _lognormal_size(self, term: int) -> float:
