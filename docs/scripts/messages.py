@@ -16,6 +16,7 @@ _EXPLAINING = re.compile(
 )
 #: Keywords whose text describes something, and is no message.
 _DESCRIPTIONS = {"help", "latex", "meaning", "title"}
+_ERRORS = {"EquiconError", "EquilibriumError", "InputError", "PeriodError", "refuse"}
 GAP = "…"
 
 
@@ -31,6 +32,7 @@ class Message(NamedTuple):
         return "/".join(self.module.split("/")[:-1][:2]) or "equicon"
 
 
+@cache
 def errors():
     """The message of every error that is raised on purpose."""
     return [
@@ -92,13 +94,12 @@ def _modules():
 
 
 def _is_error(node):
-    return isinstance(node, ast.Call) and re.search(
-        r"(Input|Equilibrium|Equicon|Period)Error$|\brefuse$", ast.unparse(node.func)
-    )
+    called = node.func if isinstance(node, ast.Call) else None
+    return getattr(called, "id", getattr(called, "attr", "")) in _ERRORS
 
 
 def _is_sentence(text, words):
-    return len(re.findall(r"[A-Za-z']+", text)) >= words
+    return len(re.findall(r"[A-Za-z']+", text)) >= words and " " in text
 
 
 def _names(tree):

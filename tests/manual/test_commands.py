@@ -20,6 +20,7 @@ import psutil
 import pytest
 from manual.pages import PAGES, ROOT, blocks, commands, documented, scripts, shell
 from manual.test_lessons import LESSONS
+from manual.test_site import assert_whole
 
 import equicon
 from equicon.models.berry_pakes.equations import inversions
@@ -62,7 +63,7 @@ def clone(tmp_path, environment):
     That sees the libraries of the running Python, so pip needs no index and changes none of them.
     """
     folder = tmp_path / "clone"
-    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".*", "__pycache__", "site"))
+    shutil.copytree(ROOT, folder, ignore=shutil.ignore_patterns(".*", "site"))
     venv.create(folder / ".venv", symlinks=True)
     (packages,), tools = folder.glob(".venv/lib/*/site-packages"), folder / ".venv" / "bin"
     (packages / "running.pth").write_text("\n".join(site.getsitepackages()))
@@ -110,6 +111,8 @@ def test_task(command, clone):
     command += " --starts 1 --set draws=4 --set simulation.periods=20" * (task == "demo")
     signs = {"demo": "NFXP agree", "test": "test_task", "lint": "0 broken", "docs": "built in"}
     assert signs.get(task, "test_mpec") in run(command, folder, environment)
+    if task == "docs":
+        assert_whole(folder / "site")
 
 
 @pytest.mark.parametrize("command", documented(PYTEST))
@@ -137,7 +140,7 @@ def test_a_lesson_is_run_or_converted(command, tmp_path, environment):
 
 
 @pytest.mark.parametrize("command", documented(EQUICON))
-def test_equicon(command, tmp_path, environment, monkeypatch, capfd):
+def test_equicon(command, tmp_path, environment, monkeypatch, capfd, in_this_process):
     if "cyipopt" not in command:
         monkeypatch.chdir(tmp_path)
         return shell(shorter(command) + " --jobs 1" * ("--replications" in command))
@@ -172,7 +175,7 @@ def script_named(command):
 
 
 @pytest.mark.parametrize("script", SMALL)
-def test_a_benchmark_runs_at_a_small_size(script, tmp_path, monkeypatch, capsys):
+def test_a_benchmark_runs_at_a_small_size(script, tmp_path, monkeypatch, capsys, in_this_process):
     arguments, keys, sign = SMALL[script]
     from_spec, pure = equicon.from_spec, equicon.BerryPakes
     # The specs are the bundled ones, also where the script would prefer the acceptance cases.

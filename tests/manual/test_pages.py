@@ -41,7 +41,7 @@ def script_of(page):
 
 
 @pytest.fixture
-def run_page(tmp_path, environment, monkeypatch, capfd):
+def run_page(tmp_path, environment, monkeypatch, capfd, in_this_process):
     """Runs a page in this process, which has the package imported and the search for minima off."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PATH", environment["PATH"])

@@ -1,8 +1,6 @@
 import inspect
 import re
 import runpy
-import subprocess
-import sys
 
 import typer
 from manual.pages import PAGES, ROOT
@@ -33,14 +31,12 @@ def assert_members(kind, text):
             assert argument[1].replace('"', "'") in ("", repr(parameter.default))
 
 
-def test_the_site_builds_with_every_page_link_and_formula(tmp_path):
-    command = [sys.executable, "-m", "mkdocs", "build", "--strict", "--site-dir", tmp_path]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+def assert_whole(site):
+    """The built site has its formulas typeset. `test_task` builds it, and checks every link."""
     for model in MODELS:
-        assert "<math" in (tmp_path / "models" / f"{model}.html").read_text(encoding="utf-8")
-    assert "was saved by a later Equicon" in (tmp_path / "troubleshooting.html").read_text("utf-8")
-    for file in tmp_path.rglob("*.html"):
+        assert "<math" in (site / "models" / f"{model}.html").read_text(encoding="utf-8")
+    assert "was saved by a later Equicon" in (site / "troubleshooting.html").read_text("utf-8")
+    for file in site.rglob("*.html"):
         html = file.read_text(encoding="utf-8")
         prose = re.sub(r"<(script|pre|code)\b.*?</\1>", "", html, flags=re.DOTALL)
         assert "<mi>&amp;</mi>" not in html, f"an alignment is not typeset in {file.name}"
