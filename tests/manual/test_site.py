@@ -40,7 +40,7 @@ def assert_whole(site):
         html = file.read_text(encoding="utf-8")
         prose = re.sub(r"<(script|pre|code)\b.*?</\1>", "", html, flags=re.DOTALL)
         assert "<mi>&amp;</mi>" not in html, f"an alignment is not typeset in {file.name}"
-        assert not re.search(r".{20}(\\[a-zA-Z]|\$\$).{20}", prose), f"raw LaTeX in {file.name}"
+        assert not re.search(r"(\\[a-zA-Z]|\$\$)(?<=.{22}).{20}", prose), f"LaTeX in {file.name}"
 
 
 def test_the_readme_links_to_every_page_and_to_nothing_missing():
