@@ -25,7 +25,7 @@ def on_page_content(content, **_):
 def _typeset(formula):
     latex = re.sub(r"\\tag\{(.*?)\}", r"\\quad \\text{(\1)}", html.unescape(formula[2]))
     if formula[1] == "span":
-        return mathml(latex, inline=True)
+        return mathml(latex).replace(' displaystyle="true"', "")
     # The converter knows no `aligned`, so each of its rows becomes an equation of its own.
     rows = [latex]
     if aligned := re.search(r"\\begin\{aligned\}(.*)\\end\{aligned\}", latex, re.DOTALL):
