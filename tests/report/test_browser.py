@@ -25,7 +25,7 @@ SMALL = {
     },
 }
 WIDTHS = {"desktop": 1280, "phone": 360}
-SECTIONS = ["verdict", "warnings", "estimates", "analyses", "fit", "time", "iterations", "paths"]
+SECTIONS = ["verdict", "warnings", "estimates", "fit", "analyses", "time", "iterations", "paths"]
 
 
 @pytest.fixture(scope="module", params=MODELS)
@@ -77,7 +77,7 @@ def test_the_report(written, opened, screen):
     assert shown == pytest.approx(comparison.params["mpec"].to_dict(), rel=5e-3)
     assert page.locator("#paths img").count() == 2
     assert page.locator("article").count()
-    assert "It failed with" not in page.inner_text("#analyses")
+    assert "It failed with" not in page.inner_text("main")
     assert page.locator("#warnings li").all_text_contents() == comparison.warnings
 
 
