@@ -12,14 +12,20 @@ target is 98 in 100 for each model.
 """
 
 import argparse
+import json
+import tempfile
 import time
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 import equicon
 from equicon.data.bundled import bundled
+from equicon.estimation.run import Run
 from equicon.estimation.starts import searched_parameters
+from equicon.solvers import Monitor, load_profile
 
 # The dispersion of tastes in Gowrisankaran and Rysman's Table 1, which makes for rival minima.
 WIDE = {
@@ -29,6 +35,8 @@ WIDE = {
     "sigma[log(prices)]": 0.345,
 }
 SMALL = {"periods": 36, "products": 12, "xi_sd": 0.02}
+# The number of random starts, beside the truth, that look for the global minimum.
+RIVALS = 2
 # The solves that only look for the global minimum are given up early.
 BRIEF = {"nfxp": {"max_iterations": 40}}
 #: For each model: a bundled spec, and the changes to its `[simulation]` and to its keys.
@@ -69,38 +77,67 @@ def random_start(model, truth, random):
     return start
 
 
-def objective(model, start, method, starts=1, solver=None):
-    """The first step's objective, which later steps' weights do not blur. Infinite on failure."""
-    try:
-        started = model.on_same_data(start=start)
-        fit = started.estimate(method, starts=starts, solver=solver, progress=False)
-    except equicon.InputError:
-        return np.inf
-    return fit.details.get("first_step_objective", fit.objective) if fit.converged else np.inf
+class SolvedError(Exception):
+    """Ends an estimation after its first program, which is the one that is searched."""
 
 
-def reliability(name, seeds, seconds):
+class FirstProgram(Run):
+    """A run that spends no time on later steps and standard errors."""
+
+    def solve(self, *arguments, **options):
+        self.best = super().solve(*arguments, **options)
+        raise SolvedError
+
+
+def objectives(model, start, method, searches=False, solver=None):
+    """The objective from the start alone, and after any search. It is infinite on failure."""
+    problem = model.on_same_data(start=start)._problem
+    run = FirstProgram(method, load_profile(solver), Monitor(), problem.write, searches)
+    with suppress(SolvedError), np.errstate(all="ignore"):
+        problem.estimator(problem.data, run)
+    ends = run.search.first if run.search else run.best, run.best
+    return [end.objective if end.converged else np.inf for end in ends]
+
+
+def one_market(name, seed, others):
+    """What one seed's start leads to, and the objectives from other starts if they are not given."""
+    model, truth = market(name, seed)
+    random, method = np.random.default_rng(seed), ("mpec", "nfxp")[seed % 2]
+    start, *rivals = (random_start(model, truth, random) for _ in range(1 + RIVALS))
+    start, began = start if seed % 5 else {}, time.process_time()
+    alone, searched = objectives(model, start, method, searches=True)
+    seconds = time.process_time() - began
+    if others is None:
+        others = [objectives(model, rival, "nfxp", solver=BRIEF)[0] for rival in (truth, *rivals)]
+    found = {"method": method, "start": start, "alone": alone, "searched": searched}
+    return found | {"seconds": seconds, "others": others}
+
+
+def reliability(name, seeds, out, again):
     """Print how many markets gave the global minimum, with the search and without it."""
-    began, hits = time.process_time(), []
+    rows = []
     for seed in seeds:
-        if time.process_time() - began > seconds:
-            break
-        model, truth = market(name, seed)
-        random, method = np.random.default_rng(seed), ("mpec", "nfxp")[seed % 2]
-        start, other = (random_start(model, truth, random) for _ in range(2))
-        start = start if seed % 5 else {}
-        ends = np.array([objective(model, start, method, starts) for starts in (None, 1)])
-        least = min(*ends, *(objective(model, s, "nfxp", solver=BRIEF) for s in (truth, other)))
+        file = out / f"{name}-{seed}.json"
+        row = json.loads(file.read_text()) if file.exists() else None
+        if row is None or again:
+            # What an earlier search found is one more rival.
+            row = one_market(name, seed, row and [*row["others"], row["searched"]])
+            file.write_text(json.dumps(row))
+        least = min(row["alone"], row["searched"], *row["others"])
         if least == np.inf:
             print(f"  seed {seed}: no start converged, so the market is not counted", flush=True)
             continue
-        hits.append(ends <= least + 1e-3 * min(abs(least), 10) + 1e-9)
-        if not hits[-1][0]:
-            print(
-                f"  seed {seed}, {method}: {ends[0]:.6g} for {least:.6g} from {start}", flush=True
-            )
-    searched, alone = np.sum(hits, axis=0)
-    print(f"{name}: {searched} of {len(hits)} with the search, {alone} with one start", flush=True)
+        level = least + 1e-3 * min(abs(least), 10) + 1e-9
+        traps = any(level < end < np.inf for end in (row["alone"], *row["others"]))
+        rows.append([row["searched"] <= level, row["alone"] <= level, traps])
+        if not rows[-1][0]:
+            print(f"  seed {seed}, {row['method']}: {row['searched']:.6g} for {least:.6g}", flush=True)
+    searched, alone, traps = np.sum(rows, axis=0)
+    print(
+        f"{name}: {searched} of {len(rows)} with the search, {alone} with one start; "
+        f"some start ended in a higher minimum in {traps}",
+        flush=True,
+    )
 
 
 def cost(spec):
@@ -122,12 +159,12 @@ if __name__ == "__main__":
     parser.add_argument("models", nargs="*")
     parser.add_argument("--markets", type=int, default=100)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
-    parser.add_argument("--seconds", type=float, default=np.inf, help="CPU time for each model")
+    parser.add_argument("--out", type=Path, help="a folder in which to save, and resume")
+    parser.add_argument("--again", action="store_true", help="repeat the searches that are saved")
     parser.add_argument("--cost", action="store_true")
     options = parser.parse_args()
-    for name in options.models or (bundled("models") if options.cost else MODELS):
-        if options.cost:
-            cost(name)
-        else:
-            seeds = range(options.first, options.first + options.markets)
-            reliability(name, seeds, options.seconds)
+    seeds = range(options.first, options.first + options.markets)
+    with tempfile.TemporaryDirectory() as folder:
+        (out := options.out or Path(folder)).mkdir(parents=True, exist_ok=True)
+        for name in options.models or (bundled("models") if options.cost else MODELS):
+            cost(name) if options.cost else reliability(name, seeds, out, options.again)

@@ -33,23 +33,21 @@ SU_JUDD = {"replications": 250, "methods": ["mpec", "nfxp"], "starts": 5}
 ERROR_SD = 0.25
 COVERAGE = {"replications": 200, "starts": 1}
 PANEL = {"households": 100, "periods": 52, "types": 1, "sizes": 2, "brands": 3, "stores": 3}
-STUDIES: dict[str, Design] = {
+BUNDLED = "blp bus printers printers-nested cameras camcorders".split()
+BUNDLED += ["camcorders-linear", "camcorders-seasons", "camcorders-survey"]
+STUDIES: dict[str, Design] = {name: (name, {}, COVERAGE) for name in BUNDLED} | {
     "su-judd": ("bus", {}, SU_JUDD | {"sweep": {"discount": [0.975, 0.995, 0.9999]}}),
     "berry-pakes": berry_pakes([0.5, 1.5]),
     "berry-pakes-30": berry_pakes([0.5], inversion="contraction", logit_scale=30.0),
     "berry-pakes-50": berry_pakes([1.5], inversion="contraction", logit_scale=50.0),
     "berry-pakes-scale": berry_pakes([0.5, 1.5], inversion="contraction"),
     "melnikov": ("printers", {"simulation": {"error_sd": ERROR_SD}}, COVERAGE),
-    "melnikov-precise": ("printers", {}, COVERAGE | {"replications": 60}),
     "melnikov-nested": ("printers-nested", {"simulation": {"error_sd": ERROR_SD}}, COVERAGE),
-    "melnikov-nested-precise": ("printers-nested", {}, COVERAGE),
-    "gowrisankaran-rysman": ("camcorders", {}, {}),
     "gowrisankaran-rysman-small": (
         "camcorders",
         {"draws": 10, "simulation": {"periods": 30, "products": 20}},
         {},
     ),
-    "carranza": ("cameras", {"draws": 50}, COVERAGE | {"replications": 50}),
     "hendel-nevo": (
         "detergent",
         {"inventory_steps": 8, "shock_nodes": 3, "price_degree": 1, "simulation": PANEL},

@@ -140,6 +140,20 @@ def test_consumers_who_like_higher_prices_and_rising_demand_are_counted(frame):
     assert warned(fit, f"reach {own.max():+.2g}")
 
 
+def test_a_taste_for_price_that_differs_by_product_is_counted(frame):
+    frame = frame[frame["market_ids"] <= 8]
+    sizes = frame.groupby("market_ids").size()
+    agents = pd.DataFrame({"market_ids": sizes.index.repeat(2), "weights": [0.3, 0.7] * len(sizes)})
+    # The first consumer of each market likes a higher price for every other product.
+    for at in range(sizes.max()):
+        agents[f"distance{at}"] = [2.0 * (at % 2), 0.0] * len(sizes)
+    keys = {"linear": "1 + x1", "random": "0 + prices", "demographics": "0 + distance", "steps": 1}
+    fixed = {"prices": -1, "sigma[prices]": 0, "pi[prices, distance]": 1}
+    fit = BLP(frame, agents=agents, fixed=fixed, **keys).estimate("nfxp", starts=1)
+    share = 0.3 * (sizes // 2).sum() / len(frame)
+    assert warned(fit, f"{share:.0%} of consumers like higher prices")
+
+
 def test_italian_cars_have_the_errors_of_the_model_without_their_zero_sigmas(shared):
     spec = shared / "data" / "european-cars" / "italy-gr.toml"
     fit = equicon.from_spec(spec, draws=4, refinements=0).estimate(starts=1)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from equicon.data.formulas.changes import slopes
-from equicon.demand.consumers import TasteData, taste_deviations
+from equicon.demand.consumers import TasteData, product_deviations, taste_deviations
 from equicon.demand.data import ProductData
 from equicon.errors import InputError
 from equicon.estimation.run import Estimate
@@ -74,9 +74,11 @@ def _liking_higher_prices(data: ProductData, params: Mapping[str, float]) -> flo
     deviations, weights = taste_deviations(data, params), data.weights(params)
     groups = data.panel.regions.codes[markets] if data.dynamic else markets
     groups = groups if len(weights) > 1 else 0 * groups
-    liking = 0.0
+    by_row, liking = product_deviations(data, params), 0.0
     for group in np.unique(groups):
         rows = groups == group
         marginal: Array = mean[rows, None] + spread[rows] @ deviations[group].T
+        if by_row is not None:
+            marginal += np.einsum("jk,jik->ji", spread[rows], by_row[rows])
         liking += float(((marginal > 0) @ weights[group]).sum() / weights[group].sum())
     return liking / len(mean)

@@ -76,7 +76,7 @@ class Search:
     def __init__(
         self, first: Solution, monitor: Monitor, unsigned: Collection[str] = (), scale: float = 1.0
     ) -> None:
-        self._first, self._monitor, self._scale = first, monitor, scale
+        self.first, self._monitor, self._scale = first, monitor, scale
         self._system = system = first.system
         declared = [system.parameters[at] for at in system.free]
         self._default = np.array([default_start(p) / p.unit for p in declared])
@@ -95,9 +95,9 @@ class Search:
     @property
     def best(self) -> Solution:
         """The lowest minimum, unless the first solve ran on below it and so refutes it."""
-        unfinished = any(solution is self._first for solution in self._unfinished)
-        refuted = unfinished and self._is_below_all(self._first)
-        return self.minima[0].solution if self.minima and not refuted else self._first
+        unfinished = any(solution is self.first for solution in self._unfinished)
+        refuted = unfinished and self._is_below_all(self.first)
+        return self.minima[0].solution if self.minima and not refuted else self.first
 
     def run(self, solve: Solve) -> None:
         """Make the trials. The monitor's history keeps only those that found a new best."""
@@ -163,7 +163,7 @@ class Search:
 
     def _is_suspect(self) -> bool:
         """Whether there is a sign that the best minimum is only a local one."""
-        rivals = len(self.minima) > 1 or not self._first.converged
+        rivals = len(self.minima) > 1 or not self.first.converged
         sigmas = self._is_sigma & (self._place(self.best) > _LARGE_SIGMA) | self._small_sigmas()
         return bool(rivals or sigmas.any() or _has_large_residuals(self.best))
 
