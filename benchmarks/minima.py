@@ -34,42 +34,47 @@ WIDE = {
     "sigma[constant]": 0.079,
     "sigma[log(prices)]": 0.345,
 }
-SMALL = {"periods": 36, "products": 12, "xi_sd": 0.02}
+COARSE = {"holding_nodes": 6, "value_nodes": 8, "shock_nodes": 3}
 # The number of random starts, beside the truth, that look for the global minimum.
-RIVALS = 2
+RIVALS = {"blp": (5, 10), "carranza": (3, 5)}
 # The solves that only look for the global minimum are given up early.
 BRIEF = {"nfxp": {"max_iterations": 40}}
-#: For each model: a bundled spec, and the changes to its `[simulation]` and to its keys.
+#: For each model: a bundled spec, the changes to its `[simulation]` and to its keys, and a number of
+#: plain random draws. Those are not symmetric, so each sign of a sigma has its own minimum.
 MODELS = {
-    "blp": ("blp", {"markets": 20, "products": 10}, {"nodes": 5}),
-    "rust": ("bus", {}, {"states": 90}),
-    "melnikov": ("printers", {"periods": 80}, {}),
-    "berry-pakes": ("pure-small", {}, {"draws": 200}),
-    "carranza": ("cameras", {"periods": 10, "products": 30}, {"draws": 100}),
-    "gowrisankaran-rysman": ("camcorders", SMALL | {"truth": WIDE}, {}),
-    "hendel-nevo": ("detergent", {"households": 30, "periods": 52, "types": 1, "sizes": 2}, {}),
+    "blp": ("blp", {"markets": 15, "products": 8, "xi_sd": 0.7}, {"random": "1 + x1 + prices"}, 20),
+    "rust": ("bus", {}, {"discount": 0.9999, "cost": "quadratic"}, 0),
+    "melnikov": ("printers", {"periods": 60, "error_sd": 0.25}, {}, 0),
+    "berry-pakes": ("pure-small", {}, {"draws": 200}, 0),
+    "carranza": ("cameras", {"periods": 10, "products": 20, "xi_sd": 0.3}, {}, 20),
+    "gowrisankaran-rysman": (
+        "camcorders",
+        {"periods": 24, "products": 12, "xi_sd": 0.02, "truth": WIDE},
+        COARSE,
+        8,
+    ),
+    "hendel-nevo": ("detergent", {"households": 30, "periods": 52, "types": 1, "sizes": 2}, {}, 0),
 }
 
 
 def market(name, seed):
     """A model on newly simulated data, and its true values."""
-    spec, design, keys = MODELS[name]
-    if name == "gowrisankaran-rysman":
-        # Plain random draws are not symmetric, so each sign of a sigma has its own minimum.
-        nodes = np.random.default_rng(seed).standard_normal((12, 2))
-        agents = pd.DataFrame(nodes, columns=["nodes0", "nodes1"]).assign(weights=1 / 12)
-        keys = {"agents": agents, "refinements": 0}
+    spec, design, keys, draws = MODELS[name]
+    if draws:
+        terms = {"blp": 3, "carranza": 1}.get(name, 2)
+        nodes = pd.DataFrame(np.random.default_rng(seed).standard_normal((draws, terms)))
+        keys = keys | {"agents": nodes.add_prefix("nodes").assign(weights=1 / draws)}
     model = equicon.from_spec(spec, simulation=design | {"seed": seed}, **keys)
     names = [parameter.name for parameter in searched_parameters(model._problem)]
     return model, {name: model.truth[name] for name in names if name in model.truth}
 
 
-def random_start(model, truth, random):
-    """The truth times factors between a third and three, kept inside the bounds."""
+def random_start(model, truth, random, reach):
+    """The truth times factors between 1 / reach and reach, kept inside the bounds."""
     start = {}
     for parameter in searched_parameters(model._problem):
         if parameter.name in truth and not (model.key == "rust" and parameter.name[0] == "p"):
-            value = truth[parameter.name] * 3 ** random.uniform(-1, 1)
+            value = truth[parameter.name] * reach ** random.uniform(-1, 1)
             if not parameter.lower < value < parameter.upper:
                 bound = np.clip(value, parameter.lower, parameter.upper)
                 value = bound + random.uniform(0.1, 1) * (truth[parameter.name] - bound)
@@ -91,7 +96,7 @@ class FirstProgram(Run):
 
 def objectives(model, start, method, searches=False, solver=None):
     """The objective from the start alone, and after any search. It is infinite on failure."""
-    problem = model.on_same_data(start=start)._problem
+    problem = model._problem.replace(start=start)
     run = FirstProgram(method, load_profile(solver), Monitor(), problem.write, searches)
     with suppress(SolvedError), np.errstate(all="ignore"):
         problem.estimator(problem.data, run)
@@ -103,7 +108,9 @@ def one_market(name, seed, others):
     """What one seed's start leads to, and the objectives from other starts if they are not given."""
     model, truth = market(name, seed)
     random, method = np.random.default_rng(seed), ("mpec", "nfxp")[seed % 2]
-    start, *rivals = (random_start(model, truth, random) for _ in range(1 + RIVALS))
+    start = random_start(model, truth, random, 3)
+    count, reach = RIVALS.get(name, (2, 3))
+    rivals = [random_start(model, truth, random, reach) for _ in range(count)]
     start, began = start if seed % 5 else {}, time.process_time()
     alone, searched = objectives(model, start, method, searches=True)
     seconds = time.process_time() - began
@@ -131,7 +138,9 @@ def reliability(name, seeds, out, again):
         traps = any(level < end < np.inf for end in (row["alone"], *row["others"]))
         rows.append([row["searched"] <= level, row["alone"] <= level, traps])
         if not rows[-1][0]:
-            print(f"  seed {seed}, {row['method']}: {row['searched']:.6g} for {least:.6g}", flush=True)
+            print(
+                f"  seed {seed}, {row['method']}: {row['searched']:.6g} for {least:.6g}", flush=True
+            )
     searched, alone, traps = np.sum(rows, axis=0)
     print(
         f"{name}: {searched} of {len(rows)} with the search, {alone} with one start; "
