@@ -1,11 +1,12 @@
 """How often a plain `estimate()` returns the global minimum, and what its search costs.
 
-usage: python benchmarks/minima.py [--markets N] [--first SEED] [--seconds S] [--cost] [MODEL ...]
+usage: python benchmarks/minima.py [MODEL ...] [--markets N] [--first SEED] [--out DIR] [--again]
+       python benchmarks/minima.py [SPEC ...] --cost
 
-Each seed gives a small simulated market and a start in which every searched parameter is between a
+Each seed gives a small, noisy market and a start in which every searched parameter is between a
 third of its true value and three times it; every fifth seed takes the default start instead. MPEC
 takes the even seeds and NFXP the odd ones. The global minimum is taken to be the lowest objective
-from any of: that start with the search and without it, the truth, and one more random start. The
+from any of: that start with the search and without it, the truth, and some more random starts. The
 target is 98 in 100 for each model.
 
 `--cost` prints, for each bundled spec, the CPU time with the search over that without it.
@@ -35,12 +36,12 @@ WIDE = {
     "sigma[log(prices)]": 0.345,
 }
 COARSE = {"holding_nodes": 6, "value_nodes": 8, "shock_nodes": 3}
-# The number of random starts, beside the truth, that look for the global minimum.
+# How many random starts look for the global minimum, and their reach, where not 2 and 3.
 RIVALS = {"blp": (5, 10), "carranza": (3, 5)}
 # The solves that only look for the global minimum are given up early.
 BRIEF = {"nfxp": {"max_iterations": 40}}
-#: For each model: a bundled spec, the changes to its `[simulation]` and to its keys, and a number of
-#: plain random draws. Those are not symmetric, so each sign of a sigma has its own minimum.
+#: For each model: a bundled spec, the changes to its `[simulation]` and to its keys, and a number
+#: of plain random draws. Those are not symmetric, so each sign of a sigma has its own minimum.
 MODELS = {
     "blp": ("blp", {"markets": 15, "products": 8, "xi_sd": 0.7}, {"random": "1 + x1 + prices"}, 20),
     "rust": ("bus", {}, {"discount": 0.9999, "cost": "quadratic"}, 0),
@@ -105,7 +106,7 @@ def objectives(model, start, method, searches=False, solver=None):
 
 
 def one_market(name, seed, others):
-    """What one seed's start leads to, and the objectives from other starts if they are not given."""
+    """What one seed's start leads to, and what other starts do unless that is given."""
     model, truth = market(name, seed)
     random, method = np.random.default_rng(seed), ("mpec", "nfxp")[seed % 2]
     start = random_start(model, truth, random, 3)

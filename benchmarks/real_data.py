@@ -1,6 +1,6 @@
 """Every model on real data, from default starts: does each run end in time, and say something?
 
-usage: python benchmarks/real_data.py [--data FOLDER] [--seconds 300] [RUN ...]
+usage: python benchmarks/real_data.py [--data FOLDER] [--seconds 300] [--out DIR] [RUN ...]
 
 FOLDER holds `data/european-cars`, `data/detergent` and `cases/german-cars`, which are not
 distributed with Equicon. The runs are each spec of European cars, the same models on German cars,
@@ -65,21 +65,27 @@ def detergent(source, folder):
     return runs
 
 
-def outcome(arguments, seconds):
-    """Whether a run passes, and what it said."""
+def outcome(arguments, seconds, out=None):
+    """Whether a run passes, and what it said. What it printed is kept in the file `out`."""
     command = [sys.executable, "-m", "equicon", "compare", *arguments, "--json", "--quiet"]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=seconds)
     except subprocess.TimeoutExpired:
         return False, "no end"
+    if out is not None:
+        out.write_text(done.stdout or done.stderr)
     if done.returncode not in (0, 3):
         return done.returncode == 2, " ".join(done.stderr.split())
     found = json.loads(done.stdout)
     if not found["agree"]:
-        return False, found["verdict"]
+        ends = [{key: found[m][key] for key in ("status", "objective")} for m in ("mpec", "nfxp")]
+        return False, f"{found['verdict']} {ends}"
     starts = [found[method]["details"].get("starts", {}) for method in ("mpec", "nfxp")]
     minima = max(search.get("distinct_minima", 1) for search in starts)
-    return True, f"agree, objective {found['mpec']['objective']:.6g}, minima met: {minima}"
+    text = f"agree, objective {found['mpec']['objective']:.6g}, minima met: {minima}"
+    if draws := found["mpec"]["details"].get("simulation_error"):
+        text += f", the draws multiply an error by {draws['std_error_factor']:.2f}"
+    return True, text
 
 
 def main():
@@ -87,7 +93,10 @@ def main():
     parser.add_argument("runs", nargs="*", default=["*"])
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared")
     parser.add_argument("--seconds", type=float, default=300, help="the time for each run")
+    parser.add_argument("--out", type=Path, help="a folder for what each run prints")
     options, passed = parser.parse_args(), []
+    if options.out:
+        options.out.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory() as folder:
         known, runs = grid(options.data.resolve(), Path(folder)), {}
         for pattern in options.runs:
@@ -97,7 +106,8 @@ def main():
             runs |= matches or {pattern: [pattern]}
         for name, arguments in runs.items():
             began, used = time.perf_counter(), os.times().children_user
-            passes, text = outcome(arguments, options.seconds)
+            out = options.out and options.out / f"{Path(name).stem}.json"
+            passes, text = outcome(arguments, options.seconds, out)
             passed.append(passes)
             verdict = "ok  " if passes else "FAIL"
             wall, cpu = time.perf_counter() - began, os.times().children_user - used

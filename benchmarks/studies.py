@@ -33,7 +33,7 @@ SU_JUDD = {"replications": 250, "methods": ["mpec", "nfxp"], "starts": 5}
 ERROR_SD = 0.25
 COVERAGE = {"replications": 200, "starts": 1}
 PANEL = {"households": 100, "periods": 52, "types": 1, "sizes": 2, "brands": 3, "stores": 3}
-BUNDLED = "blp bus printers printers-nested cameras camcorders".split()
+BUNDLED = ["blp", "bus", "printers", "printers-nested", "cameras", "camcorders"]
 BUNDLED += ["camcorders-linear", "camcorders-seasons", "camcorders-survey"]
 STUDIES: dict[str, Design] = {name: (name, {}, COVERAGE) for name in BUNDLED} | {
     "su-judd": ("bus", {}, SU_JUDD | {"sweep": {"discount": [0.975, 0.995, 0.9999]}}),

@@ -23,12 +23,15 @@ from equicon.program import Array
 from equicon.solvers import Monitor, Solution
 from equicon.solvers.monitor import Iterate
 
-# The number of trials after a sign of a trap, and the iterations after which no more begin.
-_AFTER_SIGN, _MOST_ITERATIONS = 5, 80
+# The number of trials after a sign of a trap.
+_AFTER_SIGN = 5
 # With no such sign, further trials begin while all would take this share of the first solve.
 _BUDGET = 0.6
-# A trial that is still above the best minimum after this many iterations is given up.
-_PATIENCE = 25
+# A trial that is still above the best minimum is given up after this much work of its own, or of
+# all trials. Work is counted in iterations.
+_PATIENCE, _MOST_WORK = 25, 80
+# This many sweeps count as an iteration. Where an equilibrium barely exists, a step takes hundreds.
+_SWEEPS = 20
 
 # A trial lies this far from the minimum that it tests.
 _REACH = 2.5
@@ -90,6 +93,7 @@ class Search:
         # The solves that ended at an equilibrium without converging.
         self._unfinished: list[Solution] = []
         self._first_cost, self._spent = max(len(monitor.history), first.iterations), 0
+        self._first_sweeps = monitor.sweeps
         self._note(first)
 
     @property
@@ -148,7 +152,7 @@ class Search:
     def _goes_on(self) -> bool:
         trials = len(self._starts) - 1
         # Under a time limit, the steps that follow the search need their share of it.
-        exhausted = self._spent >= _MOST_ITERATIONS or self._monitor.time_used > 0.4
+        exhausted = self._work() >= _MOST_WORK or self._monitor.time_used > 0.4
         if exhausted or trials >= self.most_trials:
             return False
         if not trials:
@@ -160,6 +164,10 @@ class Search:
         if trials == 1 and self._starts[1] is self._default and self._at_bound().any():
             return True
         return self._spent * (trials + 1) / trials < _BUDGET * self._first_cost
+
+    def _work(self, iterations: int = 0) -> float:
+        """What the trials have cost, with some iterations of one that is under way."""
+        return self._spent + iterations + (self._monitor.sweeps - self._first_sweeps) / _SWEEPS
 
     def _is_suspect(self) -> bool:
         """Whether there is a sign that the best minimum is only a local one."""
@@ -234,7 +242,8 @@ class Search:
         suspect = not self.best.converged or self._is_suspect()
         self._starts.append(theta)
         path, patience = [theta], _PATIENCE if suspect else max(6, int(_BUDGET * self._first_cost))
-        self._monitor.on_iterate = lambda iterate: self._watch(iterate, path, patience)
+        limit = min(self._work() + max(patience, _PATIENCE), _MOST_WORK)
+        self._monitor.on_iterate = lambda iterate: self._watch(iterate, path, patience, limit)
         try:
             self._note(solve(system.unpack(x)))
         except (_StoppedError, InputError):
@@ -243,7 +252,7 @@ class Search:
         finally:
             self._monitor.on_iterate = None
 
-    def _watch(self, iterate: Iterate, path: list[Array], patience: int) -> None:
+    def _watch(self, iterate: Iterate, path: list[Array], patience: int, limit: float) -> None:
         """Stop a trial that is heading for a known minimum, or that stays above the best."""
         system = self._system
         path.append(np.array([iterate.parameters[name] for name in system.names]) / system.units)
@@ -258,7 +267,8 @@ class Search:
                 minimum.found += 1
                 raise _StoppedError
         above = self.minima and iterate.objective > self.minima[0].solution.objective
-        if (above and len(path) > patience) or self._monitor.time_used > 0.7:
+        overdue = len(path) > patience or self._work(len(path)) > limit
+        if (above and overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError
 
     def _note(self, solution: Solution) -> None:
