@@ -22,13 +22,12 @@ KEYS = {"integration": "gauss-hermite", "nodes": 3, "refinements": 0}
 KEYS |= {"holding_nodes": 5, "value_nodes": 8, "shock_nodes": 3}
 
 
-def both_fits(model, start):
-    """The fits with the given instruments and with the optimal ones, from one start."""
-    given = model.on_same_data(start=start).estimate("nfxp", starts=1)
+def with_optimal(given):
+    """The fit with optimal instruments that follows a fit with the given ones."""
     if not given.converged:
-        return given, given
+        return given
     again = {"start": given.params["estimate"][SEARCHED].to_dict(), "optimal_instruments": True}
-    return given, model.on_same_data(**again).estimate("nfxp", starts=1)
+    return given.model.on_same_data(**again).estimate("nfxp", starts=1)
 
 
 def replication(seed):
@@ -36,11 +35,17 @@ def replication(seed):
     model = equicon.from_spec("camcorders", simulation=SIZES | {"seed": seed}, **KEYS)
     truth = pd.Series(model.truth)[SEARCHED]
     start = truth * 3 ** np.random.default_rng(seed).uniform(-1, 1, len(truth))
-    near, far = (both_fits(model, values.to_dict()) for values in (truth, start))
-    for kind, best, other in zip(("given", "optimal"), near, far, strict=True):
+    near, far = (
+        model.on_same_data(start=values.to_dict()).estimate("nfxp", starts=1)
+        for values in (truth, start)
+    )
+    worse = not far.converged or far.objective > near.objective * (1 + 1e-6)
+    optimal = with_optimal(near)
+    # A start that did no worse with the given instruments cannot miss with the optimal ones.
+    pairs = {"given": (near, far), "optimal": (optimal, with_optimal(far) if worse else optimal)}
+    for kind, (best, other) in pairs.items():
         estimates, errors = best.params.loc[SEARCHED].T.to_numpy()
         gaps = np.abs(other.params["estimate"][SEARCHED] - estimates) / errors
-        worse = far[0].objective > near[0].objective * (1 + 1e-6)
         row = {"instruments": kind, "converged": best.converged}
         row["start_misses"] = not other.converged or bool(worse and not gaps.max() < 0.5)
         yield row | dict(zip(SEARCHED, estimates - truth, strict=True))

@@ -196,7 +196,7 @@ class LogitSales(Sales):
 
         if self.utility.is_linear_in_price:
             return np.asarray((self.weights * self.buyers * mean(self) / self.money).sum(axis=1))
-        return self._over_rises(lambda dearer: dearer._buyers_slope * mean(dearer))
+        return self._over_rises(lambda dearer: dearer._buyers_slope * mean(dearer), every=2)
 
     def at(self, prices: Array) -> Self:
         """The sales at other prices, if the value of not buying and the stock stay as they are."""
@@ -235,11 +235,14 @@ class LogitSales(Sales):
             return np.asarray((self.weights * self.gains / self.money).sum(axis=1))
         return self._over_rises(lambda dearer: dearer.buyers)
 
-    def _over_rises(self, sold: Callable[[Self], Array]) -> Array:
-        """The area under some sales, by market and consumer, as all prices rise by one amount."""
+    def _over_rises(self, sold: Callable[[Self], Array], every: int = 1) -> Array:
+        """The area under some sales, by market and consumer, as all prices rise by one amount.
+
+        A coarser rule takes only `every` so many nodes.
+        """
         markets = self.markets
         area, size, scale = np.zeros(len(markets.labels)), 0.0, np.abs(self.prices).mean()
-        for rise, weight in zip(scale * _RISES, scale * _WEIGHTS, strict=True):
+        for rise, weight in scale * np.c_[_RISES, every * _WEIGHTS][::every]:
             try:
                 dearer = self.at(self.prices + rise)
             except InputError:
