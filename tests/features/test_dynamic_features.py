@@ -32,19 +32,23 @@ class NestedConsumer(reference.Consumer):
 
 
 def test_durable_goods_with_every_feature_match_the_reference():
-    """Nests, correlated and lognormal tastes, availability, micro moments and pricing at once."""
+    """Nests, correlated and lognormal tastes, data by product, micro moments and pricing."""
     frame = market(periods=8)
     frame = frame.assign(segment=frame["product_ids"] % 2, firm_ids=frame["product_ids"] // 3)
     x, prices, period = (frame[name].to_numpy() for name in ("x", "prices", "period_ids"))
     access = np.array([[1.0, 0.5, 1.0, 0.2, 1.0], [1.0, 1.0, 0.7, 1.0, 1.0]])
     agents = AGENTS.assign(age=[30, 55], **{f"availability{j}": a for j, a in enumerate(access.T)})
+    distances = np.random.default_rng(0).random(access.shape)
+    agents = agents.assign(**{f"distance{j}": d for j, d in enumerate(distances.T)})
     truth = {"sigma[constant]": 0.8 * UNIT, "mu[prices]": 0.7, "sigma[prices]": 0.1, "rho": 0.35}
     truth |= {"sigma[prices, constant]": -0.05, "mu[x]": np.log(UNIT), "sigma[x]": 0.3}
     truth |= {"sigma[x, constant]": 0.1, "sigma[x, prices]": -0.15}
+    truth |= {"pi[constant, distance]": -0.4 * UNIT}
     micro = [
         {"mean": "age * x", "given": "inside and period_ids > 2", "value": 1, "observations": 9}
     ]
     keys = {"lognormal": "prices + x", "correlated": True, "nests": "segment", "costs": "1"}
+    keys |= {"demographics": "0 + distance", "start": {"pi[constant, distance]": -0.4 * UNIT}}
     keys |= {"agents": agents, "micro_moments": micro, "fixed": truth}
     model = equicon.GowrisankaranRysman(frame, **SPEC | keys, **DYNAMICS, **FINE)
     system, point = solved_at(model.program(), model._data, {}, np.full(len(x), 3 * UNIT))
@@ -54,9 +58,10 @@ def test_durable_goods_with_every_feature_match_the_reference():
 
     size = frame.groupby("period_ids")["market_size"].first().to_numpy()
     people, alphas = [], []
-    for (_, a, b, c), available in zip(AGENTS.to_numpy(), access, strict=True):
+    for (_, a, b, c), available, far in zip(AGENTS.to_numpy(), access, distances, strict=True):
         alphas.append(np.exp(0.7 - 0.05 * a + 0.1 * b))
         flow = UNIT * (3 + 0.8 * a + np.exp(0.1 * a - 0.15 * b + 0.3 * c) * x)
+        flow -= 0.4 * UNIT * far[frame["product_ids"]]
         payment = alphas[-1] * prices - (1 - 0.35) * np.log(available[frame["product_ids"]])
         nests = {"nest": frame["segment"].to_numpy(), "rho": 0.35}
         people.append(NestedConsumer(flow, payment, period, market_size=size, **DYNAMICS, **nests))
@@ -119,19 +124,31 @@ def test_durable_goods_recover_the_truth_by_both_methods(keys):
         assert_derivatives_match_finite_differences(model.program(), noise=1e-4)
 
 
-def test_discrete_types_of_durable_buyers_are_recovered_from_the_references_shares():
+def unexplained(x, *instruments):
+    """A ξ that moves with x, and is orthogonal to a constant and the instruments."""
+    z = np.column_stack([np.ones(len(x)), *instruments])
+    return x - z @ np.linalg.lstsq(z, x)[0]
+
+
+def test_discrete_types_and_an_endogenous_term_are_recovered_from_the_references_shares():
     frame = market(periods=10)
     x, prices, period = (frame[name].to_numpy() for name in ("x", "prices", "period_ids"))
     size = frame.groupby("period_ids")["market_size"].first().to_numpy()
+    xi = unexplained(x, prices, prices * x, x**2, x**3, period)
     people = (
-        reference.Consumer(UNIT * (3 + taste * x), 2 * prices, period, market_size=size, **DYNAMICS)
+        reference.Consumer(
+            UNIT * (3 + taste * x + xi), 2 * prices, period, market_size=size, **DYNAMICS
+        )
         for taste in (0.5, 2.5)
     )
     bought = [one.follow(one.plan(reference.perfect_foresight))[0] for one in people]
     frame = frame.assign(shares=0.7 * bought[0] + 0.3 * bought[1])
     keys = {"linear": "1 + x", "price": "prices", "random": "0 + x", "types": 2, "steps": 1}
     keys |= {"process": "perfect-foresight", "holding_nodes": 14, "refinements": 0}
-    keys |= {"instruments": "prices + I(prices * x) + I(x**2) + I(x**3) + period_ids"}
+    keys |= {
+        "instruments": "prices + I(prices * x) + I(x**2) + I(x**3) + period_ids",
+        "endogenous": "x",
+    }
     truth = {"constant": 3 * UNIT, "x": 0.5 * UNIT, "prices": -2, "pi[x, type2]": 2 * UNIT}
     for fit in (
         equicon.GowrisankaranRysman(frame, **keys, **DYNAMICS).compare(starts=1).fits.values()
@@ -174,23 +191,29 @@ def test_melnikovs_optimal_instruments_and_two_way_clusters_are_those_of_a_neste
     np.testing.assert_allclose(fit["std_error"] ** 2, (a + b - (scores**2).sum()) * freedom, 1e-6)
 
 
-def test_carranza_returns_correlated_and_lognormal_tastes_from_plain_shares():
+def test_carranza_returns_correlated_and_lognormal_tastes_and_an_endogenous_term():
     random, time = np.random.default_rng(0), np.repeat(np.arange(8), 15)
     x, cost = random.standard_normal((2, len(time)))
     x, prices = 0.6 * x + 0.2 * time, 2 + 0.4 * cost
     nodes, weights = np.polynomial.hermite_e.hermegauss(3)
     a, b = (grid.reshape(-1, 1) for grid in np.meshgrid(nodes, nodes))
     weights = np.outer(weights, weights).ravel() / weights.sum() ** 2
-    odds = np.exp(-5 + (1.5 + 0.6 * a) * x - np.exp(0.1 + 0.1 * a + 0.3 * b) * prices)
+    terms = [cost, cost**2, cost**3, cost * x, time, time**2, x**2, x * time, x**3, cost * time]
+    odds = np.exp(
+        -5
+        + 0.3 * unexplained(x, *terms)
+        + (1.5 + 0.6 * a) * x
+        - np.exp(0.1 + 0.1 * a + 0.3 * b) * prices
+    )
     shares, waiting = np.empty(len(x)), weights
     for at in time == np.arange(8)[:, None]:
         value = odds[:, at].sum(axis=1)
         buying = 1 / (1 + np.exp(-0.3 * a[:, 0] - 0.6 * np.log(value)))
         shares[at], waiting = waiting * buying / value @ odds[:, at], waiting * (1 - buying)
     frame = pd.DataFrame({"period_ids": time, "x": x, "prices": prices, "shares": shares})
-    terms = [cost, cost**2, cost**3, cost * x, time, time**2, x**2, x * time, x**3, cost * time]
     frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(terms)})
     keys = {"random": "0 + x + prices", "lognormal": "prices", "correlated": True, "nodes": 3}
+    keys |= {"endogenous": "x"}
     model = equicon.Carranza(
         frame, linear="1 + x", specification="III", integration="gauss-hermite", steps=1, **keys
     )

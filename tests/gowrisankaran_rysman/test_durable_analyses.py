@@ -495,12 +495,12 @@ def test_the_dynamic_index_is_flow_utility_with_prices_amortised(repurchase):
     flow = (WEIGHTS / MONEY) @ case.series("flow") + spent - 0.2 * spent.cumsum()
     found = case.fit.analyze("cost-of-living").table
     np.testing.assert_allclose(found["dynamic"], flow - flow[0], atol=2e-5)
+    assert_price_indices_are_equation_13(case.frame, found)
 
 
-def test_the_price_indices_are_equation_13(base):
-    periods = [part.set_index("product_ids") for _, part in base.frame.groupby("period_ids")]
+def assert_price_indices_are_equation_13(frame, found):
+    periods = [part.set_index("product_ids") for _, part in frame.groupby("period_ids")]
     opening = np.average(periods[0]["prices"], weights=periods[0]["shares"])
-    found = base.fit.analyze("cost-of-living").table
     for name in ("bls", "pakes"):
         prices, basket = [100.0], [1.0]
         for now, later in pairwise(periods):

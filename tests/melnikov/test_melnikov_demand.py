@@ -61,6 +61,13 @@ def market():
     return Market(estimated())
 
 
+@pytest.fixture
+def no_intervals(monkeypatch):
+    """Intervals solve a result again twice for each parameter."""
+    monkeypatch.setattr("equicon.estimation.delta._steps", lambda *_: {})
+
+
+@pytest.mark.usefixtures("no_intervals")
 def test_elasticities_and_diversion_are_those_of_a_surprise(market):
     rows = np.flatnonzero(market.period == 8)
     steps = 1e-5 * np.eye(len(market.prices))[rows]
@@ -86,6 +93,7 @@ def test_elasticities_and_diversion_are_those_of_a_surprise(market):
 @pytest.mark.parametrize(
     ("pricing", "breakdown"), [("myopic", 0.1), ("forward", 0.1), ("forward", 1.0)]
 )
+@pytest.mark.usefixtures("no_intervals")
 def test_costs_meet_the_first_order_conditions(market, pricing, breakdown):
     market = market if breakdown == 0.1 else Market(estimated(breakdown=breakdown))
     costs = market.fit.analyze("markups", pricing=pricing).table["cost"].to_numpy()
@@ -94,6 +102,7 @@ def test_costs_meet_the_first_order_conditions(market, pricing, breakdown):
         assert abs(market.profit_slope(row, market.prices, costs, owners, discount)) < 1e-6
 
 
+@pytest.mark.usefixtures("no_intervals")
 def test_a_merger_is_an_equilibrium_with_beliefs_that_fit_it(market):
     costs = market.fit.analyze("markups").table["cost"].to_numpy()
     table = market.fit.analyze("merger", firms=[1, 3]).table
@@ -116,6 +125,7 @@ def test_a_lasting_change_that_comes_as_a_surprise(market):
 
 
 @pytest.mark.parametrize("keys", [{}, {"errors": "sales", "process": "random-walk"}])
+@pytest.mark.usefixtures("no_intervals")
 def test_no_change_returns_the_data(market, keys):
     fit = market.fit.model.on_same_data(**keys).estimate("nfxp") if keys else market.fit
     table = fit.analyze("counterfactual", reprice=True, by="product").table
@@ -123,6 +133,7 @@ def test_no_change_returns_the_data(market, keys):
     np.testing.assert_allclose(table["new_prices"], market.prices, rtol=1e-8)
 
 
+@pytest.mark.usefixtures("no_intervals")
 def test_a_copy_of_a_product_is_worth_as_much_as_a_gain_in_its_utility(market):
     options = {"where": {"product_ids": 2}, "start": 5}
     gain = (1 - market.p["rho"]) * np.log(2) / market.p["x"]

@@ -21,7 +21,6 @@ from equicon.data.formulas.design import Design
 from equicon.data.settings import reject_unknown
 from equicon.data.tables.table import Table
 from equicon.demand.responses.markets import Groups, Markets
-from equicon.demand.tastes import PROHIBITIVE as PROHIBITIVE
 from equicon.demand.tastes import log_availability
 from equicon.errors import InputError
 from equicon.estimation.result import Result, estimates_of

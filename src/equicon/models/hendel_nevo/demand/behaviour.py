@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 from scipy.special import softmax
 
-from equicon.demand.responses.interface import PROHIBITIVE
+from equicon.demand.tastes import PROHIBITIVE
 from equicon.models.hendel_nevo.data import Data
 from equicon.models.hendel_nevo.data.dynamics import HouseholdType
 from equicon.models.hendel_nevo.equations.bellman import solve_bellman

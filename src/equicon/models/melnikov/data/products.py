@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from equicon.data.formulas.design import Design, plain_columns
+from equicon.demand.choices.purchases import joint_codes
 from equicon.demand.data import ProductData, typical
 from equicon.econometrics.linear import demeaned, dependent_columns
 from equicon.errors import InputError
@@ -53,8 +54,7 @@ class Products(ProductData):
         """Each row's nest, numbered across markets, or None for a plain logit."""
         if not self.panel.table.has("nesting_ids"):
             return None
-        codes = np.column_stack([self.panel.markets.codes, self._groups("nesting_ids")])
-        return np.unique(codes, axis=0, return_inverse=True)[1].ravel()
+        return joint_codes(self.panel.markets.codes, self._groups("nesting_ids"))
 
     @cached_property
     def linear_terms(self) -> Design:
