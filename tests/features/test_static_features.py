@@ -278,7 +278,7 @@ def test_the_jacobian_grows_no_faster_than_the_products():
     assert entries(160) < 1.1 * entries(40)
 
 
-def test_availability_and_demographics_by_product_match_pyblp_within_nests():
+def test_availability_and_demographics_by_product_match_pyblp_within_nests(monkeypatch):
     keys = {"linear": "1 + x1 + x2", "random": "0 + x1", "nests": "segment"}
     base = equicon.BLP(simulation=SMALL, **RULE | keys)
     (frame, agents), random = with_agents(base), np.random.default_rng(0)
@@ -294,6 +294,8 @@ def test_availability_and_demographics_by_product_match_pyblp_within_nests():
     errors = named("constant x1 x2 prices", theirs.beta_se) | {"rho": theirs.rho_se.item()}
     errors |= {"sigma[x1]": theirs.sigma_se.item(), "pi[x1, distance]": theirs.pi_se.item()}
     assert_is_pyblps_minimum(fit, theirs, errors)
+    # Large data are analysed a few consumers at a time.
+    monkeypatch.setattr("equicon.models.blp.demand._CELLS", 2 * len(frame))
     own = theirs.extract_diagonals(theirs.compute_elasticities()).ravel()
     np.testing.assert_allclose(fit.analyze("elasticities").table["elasticity"], own, rtol=1e-6)
 

@@ -63,6 +63,12 @@ class Agents:
             availability=repeated(self.availability),
         )
 
+    def some(self, consumers: slice) -> Agents:
+        """Some of the consumers of each region, with the weights that they had."""
+        arrays = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+        kept: dict[str, Any] = {name: values[:, consumers] for name, values in arrays.items()}
+        return replace(self, **kept)
+
     def is_symmetric(self, dimension: int) -> bool:
         """Whether changing the sign of one dimension of the nodes gives the same agents."""
         rows = np.dstack([self.nodes, self.demographics, self.weights]).round(10)

@@ -240,9 +240,19 @@ class Demand(ABC):
         """The sales in the data."""
         return self.sales(Change(beliefs="unchanged"))
 
+    def segments(self) -> Iterator[Sales]:
+        """Those sales to one group of consumers after another, if all at once take much memory."""
+        yield self.observed
+
+    def observed_slopes(self, column: str) -> Array:
+        """The shares in the data, followed by their `own_and_total_slopes`."""
+        parts = ((sales.shares, *sales.own_and_total_slopes(column)) for sales in self.segments())
+        return np.asarray(sum(map(np.array, parts)))
+
     def check(self) -> None:
         """Refuse a fit whose shares this demand does not reproduce."""
-        if (gap := np.abs(self.observed.shares / self.fitted_shares - 1).max()) > 1e-4:
+        shares = sum(sales.shares for sales in self.segments())
+        if (gap := np.abs(shares / self.fitted_shares - 1).max()) > 1e-4:
             raise InputError(
                 f"This analysis does not cover the model as it is specified: its demand misses the "
                 f"fitted shares by up to {gap:.2%}. A changed program, or a key that alters "

@@ -27,9 +27,8 @@ _STEP = 1e-4
 def own_elasticities(demand: Demand, column: str | None = None) -> Array:
     """Each row's elasticity in its own price, or in another column, without intervals."""
     demand.check()
-    column, sales = column or demand.markets.price, demand.observed
-    slopes = sales.own_and_total_slopes(column)[0]
-    return np.asarray(slopes * demand.markets.table.numbers(column) / sales.shares)
+    shares, slopes, _ = demand.observed_slopes(column := column or demand.markets.price)
+    return np.asarray(slopes * demand.markets.table.numbers(column) / shares)
 
 
 def elasticities(
@@ -68,7 +67,7 @@ def elasticities(
     rows, values = _rows_of(markets, market), markets.table.numbers(column)
 
     def statistics(demand: Demand) -> dict[str, ArrayLike]:
-        shares, (own, total) = demand.observed.shares, demand.observed.own_and_total_slopes(column)
+        shares, own, total = demand.observed_slopes(column)
         own = (own * values / shares)[rows]
         industry = markets.total(total * values) / markets.total(shares)
         mean = industry[np.unique(markets.codes[rows])].mean()

@@ -2,17 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
+from equicon.data.memory import require_memory
 from equicon.demand.extra_utility import extra_values
-from equicon.demand.responses import Change, Choice, Demand, LogitSales, Utility
+from equicon.demand.responses import Change, Choice, Demand, LogitSales, Sales, Utility
 from equicon.models.blp.data import Data
 from equicon.models.blp.equations import equations
 from equicon.program import Array
+
+# The pairs of a product and a consumer in one segment, and what an analysis needs for each pair.
+_CELLS, _BYTES = 4_000_000, 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +39,24 @@ class StaticDemand(Demand):
             weights=self.markets.spread(self.data.weights(self.params)),
         )
 
+    def segments(self) -> Iterator[Sales]:
+        agents, spec = self.data.population, self.data.spec
+        count, step = agents.weights.shape[1], max(_CELLS // len(self.markets.codes), 1)
+        if count <= step or spec.types > 1 or spec._amendments:
+            yield self.observed
+            return
+        for first in range(0, count, step):
+            data = copy(self.data)
+            vars(data)["population"] = agents.some(slice(first, first + step))
+            yield replace(self, data=data).observed
+
     @cached_property
     def _utility(self) -> Utility:
         return Utility.of(self)
 
     @cached_property
     def _value(self) -> Array:
+        rows, count = len(self.markets.codes), self.data.population.weights.shape[1]
+        what = f"This analysis of {count:,} consumers and {rows:,} products"
+        require_memory(_BYTES * rows * count, what, "Use fewer 'draws' or 'nodes'")
         return np.asarray(Utility.observed(self) + extra_values(equations, self.data, self.values))
