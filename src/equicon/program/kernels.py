@@ -107,12 +107,15 @@ class Kernel:
         self, inputs: Sequence[Tensor], active: tuple[int, ...], adjoint: Tensor
     ) -> dict[tuple[int, int], Tensor]:
         """Second derivatives times the adjoint, without those that are identically zero."""
-        found = {}
+        found, products = {}, dict[tuple[int, Axes], Tensor]()
         for (a, b), second in self._run(inputs, active, 2).items():
             # Along an axis that none of these has, the same term recurs, and must still be summed.
             present = (*second.axes, *adjoint.axes, *inputs[a].axes, *inputs[b].axes)
             absent = tuple(axis for axis in self._axes if axis not in present)
-            found[a, b] = contract(second, adjoint, absent)
+            # Several pairs often have one second derivative, as in the exponential of a sum.
+            if (key := (id(second), absent)) not in products:
+                products[key] = contract(second, adjoint, absent)
+            found[a, b] = products[key]
         return found
 
     def _run(
@@ -122,7 +125,8 @@ class Kernel:
             tape = _tape(self._key, len(inputs), active, order)
         known = {} if self._known is None else self._known
         results = tape.run([tensor.aligned(self._axes) for tensor in inputs], known)
-        return {wrt: Tensor.trimmed(array, self._axes) for wrt, array in results.items()}
+        tensors = {id(array): Tensor.trimmed(array, self._axes) for array in results.values()}
+        return {wrt: tensors[id(array)] for wrt, array in results.items()}
 
 
 class _Step(NamedTuple):
