@@ -16,12 +16,16 @@ from equicon.errors import InputError
 #: The limit belongs to the machine, so it is no key of a spec, and worker processes inherit it.
 VARIABLE = "EQUICON_MEMORY_GB"
 DEFAULT_GB = 16
+# Of what the system allows, Python and its libraries take the first, and an estimate that is too
+# low must still fit in what the second leaves.
+_LIBRARIES, _USABLE = 300e6, 0.75
 
 
 def memory_limit() -> float:
     """The limit in bytes: the user's, or else the default or what the system allows if less."""
     if not (text := os.environ.get(VARIABLE)):
-        return min(DEFAULT_GB * 1e9, allowed_memory())
+        allowed = allowed_memory()
+        return min(DEFAULT_GB * 1e9, _USABLE * max(allowed - _LIBRARIES, allowed / 4))
     try:
         gigabytes = float(text)
     except ValueError:
