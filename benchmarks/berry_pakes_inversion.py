@@ -2,8 +2,8 @@
 
 usage: python benchmarks/berry_pakes_inversion.py [MARKETS]
 
-Each market is one of `pure-large`: 95 to 165 products, ξ uniform on ±1.5, 500 draws at the normal's
-quantiles, and products with a share under 1e-7 left out.
+Each market has the paper's prices of section 5.1, 95 to 165 products, ξ uniform on ±1.5, 500 draws
+at the normal's quantiles, and products with a share under 1e-7 left out.
 """
 
 import sys
@@ -18,7 +18,8 @@ from equicon.models.berry_pakes.equations.newton import newton
 
 count = int(sys.argv[1]) if len(sys.argv) > 1 else 100
 agents = pd.DataFrame({"weights": 1 / 500, "nodes0": ndtri((np.arange(500) + 0.5) / 500)})
-model = equicon.from_spec("pure-large", agents=agents, simulation={"markets": count})
+design = {"markets": count, "min_products": 95, "max_products": 165, "xi_range": 1.5}
+model = equicon.BerryPakes(linear="1 + x", random="0 + x", agents=agents, simulation=design)
 rows = []
 for market in model._data.markets:
     began = time.process_time()

@@ -42,6 +42,9 @@ def grid(data, folder):
                 runs[name] = [str(spec), "--set", f"products={json.dumps(str(sample))}"]
     if (autos := data / "cases" / "autos" / "spec.toml").exists():
         runs["autos-pure"] = [str(autos), "--set", "model=berry-pakes", "--set", "start={}"]
+    # On cars, Berry-Pakes says to fix the sigma of price. That advice has to lead to a fit.
+    fixed = ["--set", 'fixed={"sigma[prices]" = 1}']
+    runs |= {f"{name}-fixed": run + fixed for name, run in runs.items() if name.endswith("-pure")}
     if (source := data / "data" / "detergent").exists():
         runs |= detergent(source, folder)
     return runs

@@ -227,6 +227,37 @@ def test_real_cars_have_twins_and_do_not_bound_the_scale(shared, method):
         model.replace(random="0", start={}).estimate(method)
 
 
+@pytest.mark.parametrize(
+    "remedy",
+    [{"fixed": {"sigma[prices]": 1.0}}, {"random": "0", "shares": 5.0}],
+    ids=["sigma fixed", "smaller market"],
+)
+def test_the_remedies_for_an_unbounded_scale_lead_to_a_fit(shared, remedy):
+    cars = pd.read_csv(shared / "cases/autos/products.csv").query("market_ids <= 1973")
+    keys = {"linear": "1 + hpwt + space", "random": "0 + hpwt", "draws": 30, "steps": 1} | remedy
+    cars["shares"] *= keys.pop("shares", 1.0)
+    comparison = equicon.BerryPakes(cars, **keys).compare()
+    assert comparison.agree
+    assert comparison.mpec.details["log_share_error"] < 1e-5
+    assert 0.1 < comparison.mpec.params.loc["sigma[prices]", "estimate"] < 2
+
+
+@pytest.mark.parametrize(
+    ("column", "count", "factor"),
+    [("prices", 10, 5.0), ("prices", 1, 1e3), ("x", 1, 100.0), ("x", 1000, 1e-6)],
+)
+def test_default_starts_survive_skew_outliers_and_units(products, column, count, factor):
+    products = products.query("market_ids <= 6").copy()
+    products.loc[products[column].nlargest(count).index, column] *= factor
+    model = equicon.BerryPakes(products, **KEYS | {"draws": 20})
+    assert model.compare().agree
+    assert all(p.safe not in (None, p.start) for p in model._data.nonlinear_parameters)
+
+
+def test_every_product_sells_in_the_crowded_design():
+    assert not equicon.from_spec("pure-large")._data.warnings
+
+
 def test_the_design_of_computers():
     model = equicon.BerryPakes(**KEYS, simulation={"design": "computers"})
     products = model.tables["products"].frame

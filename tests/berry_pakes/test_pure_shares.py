@@ -106,7 +106,8 @@ def test_tied_prices_split_only_indifferent_draws(seed):
 
 
 def test_large_markets_are_inverted_from_a_cold_start():
-    model = equicon.from_spec("pure-large", simulation={"markets": 5, "seed": 7})
+    sizes = {"markets": 5, "min_products": 95, "max_products": 165, "xi_range": 1.5, "seed": 7}
+    model = equicon.BerryPakes(linear="1 + x", random="0 + x", draws=500, simulation=sizes)
     for market in model._data.markets:
         found = newton(market, np.ones(2))
         assert len(market) > 80

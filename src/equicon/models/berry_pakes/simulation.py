@@ -32,7 +32,8 @@ class Design(SimulationTable):
 
     Args:
         design: "random" for the paper's section 5.1, or "computers" for its section 5.4, which has
-            its own sizes and range of ξ.
+            its own sizes and range of ξ. "crowded" is section 5.1 with prices that are convex in x
+            too, so that every product sells even where there are many.
         markets: The number of markets.
         min_products: The fewest products in a market.
         max_products: The most products in a market.
@@ -42,7 +43,7 @@ class Design(SimulationTable):
             model's own draws do.
     """
 
-    design: Literal["random", "computers"] = "random"
+    design: Literal["random", "crowded", "computers"] = "random"
     markets: int = key(20, least=1)
     min_products: int = key(2, least=1)
     max_products: int = key(10, least=1)
@@ -63,10 +64,10 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     if frame.empty or not (np.isfinite(frame["prices"]) & (frame["prices"] > 0)).all():
         raise InputError("[simulation.truth] gives no usable prices. Moderate 'constant' and 'x'.")
     frame["shares"] = 0.1 / frame.groupby("market_ids")["x"].transform("size")
-    exact = {"inversion": "newton", "logit_scale": None}
-    settings = {"start": {}, "bounds": {}, "fixed": _without_scale(spec.fixed)}
+    fixed = {name: value for name, value in spec.fixed.items() if name != "logit_scale"}
+    exact = {"inversion": "newton", "logit_scale": None, "start": {}, "bounds": {}, "fixed": fixed}
     xi = frame.pop("xi").to_numpy()
-    blank = empty.replace(products=frame, **exact, **settings)
+    blank = empty.replace(products=frame, **exact)
     truth = true_values(blank, design.truth, _TRUTH)
     theta = np.array([truth[parameter.name] for parameter in blank.nonlinear_parameters])
     if not theta[-1] > 0:
@@ -111,10 +112,6 @@ def _check(design: Design, table: Mapping[str, Any]) -> None:
         raise InputError(f"The design \"computers\" fixes 'simulation.{unused[0]}'. Leave it out.")
 
 
-def _without_scale(values: Mapping[str, float]) -> dict[str, float]:
-    return {name: value for name, value in values.items() if name != "logit_scale"}
-
-
 def _random_markets(
     design: Design, constant: float, slope: float, random: np.random.Generator
 ) -> Iterator[pd.DataFrame]:
@@ -125,7 +122,12 @@ def _random_markets(
         xi = random.uniform(-design.xi_range, design.xi_range, size)
         distances = np.abs(x[:, None] - x) + np.diag(np.full(size, 2.0))
         instruments = [x**2, x.mean(), distances.min(axis=1), x * x.mean(), size]
-        yield _frame(market, x, xi, np.exp(constant + slope * x + xi) / 20, instruments)
+        prices = np.exp(constant + slope * x + xi) / 20
+        if design.design == "crowded":
+            # At the paper's prices each product is best for a consumer whose taste is exactly
+            # average, and of many products some suit no draw. Now that taste differs by product.
+            prices *= np.exp((x - 1.25) ** 2 / 2)
+        yield _frame(market, x, xi, prices, instruments)
 
 
 def _computers(

@@ -60,7 +60,9 @@ class Data(TasteData):
 
     @cached_property
     def nonlinear_parameters(self) -> Sequence[Parameter]:
-        own = [Parameter(f"sigma[{self.price_term.names[0]}]", 0.75, 0.01, 10.0, scale=0.5)]
+        own = [
+            Parameter(f"sigma[{self.price_term.names[0]}]", 0.75, 0.01, 10.0, scale=0.5, safe=1.0)
+        ]
         if not self.exact:
             unit, given = 1 / self.outcome_scale, self.spec.logit_scale
             # The pure model lies at infinity, so by default the search has to stop somewhere.

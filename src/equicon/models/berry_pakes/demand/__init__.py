@@ -19,7 +19,7 @@ from equicon.models.berry_pakes.demand.pricing import MarketGame
 from equicon.models.berry_pakes.equations.envelope import Envelope
 from equicon.models.berry_pakes.equations.inversions import logit_newton
 from equicon.models.berry_pakes.equations.logit import Logit
-from equicon.models.berry_pakes.equations.newton import newton
+from equicon.models.berry_pakes.equations.newton import Choices, newton
 from equicon.program import Array
 
 MONEY = "Surplus is per consumer and in units of price: each one's utility over her own α."
@@ -109,7 +109,7 @@ class PureSales(Sales):
     change: Change
 
     @cached_property
-    def choices(self) -> list[Envelope | Logit]:
+    def choices(self) -> list[Choices]:
         """Who buys what in each market."""
         return [self.among(rows) for rows in self.markets.rows]
 
@@ -120,7 +120,7 @@ class PureSales(Sales):
             shares[choice.market.rows] = choice.shares[1:]
         return shares
 
-    def among(self, rows: Array, moves: Array | float = 0.0) -> Envelope | Logit:
+    def among(self, rows: Array, moves: Array | float = 0.0) -> Choices:
         """The choices if only some rows of a market are offered, with price terms moved so."""
         demand, (delta, prices, terms) = self.demand, self._columns
         own = demand.data.markets[self.markets.codes[rows[0]]]

@@ -6,7 +6,6 @@ Their arguments are the mean utilities by market and product, and the parameters
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,8 +16,8 @@ from equicon.models.berry_pakes.equations.envelope import Envelope
 from equicon.models.berry_pakes.equations.inversions import EXACT, contraction, logit_newton
 from equicon.program import Array
 
-#: The choices last worked out in each market. The shares and their inverse keep them in common.
-Latest = dict[Market, Any]
+#: The envelope last worked out in each market. The shares and their inverse keep it in common.
+Latest = dict[Market, Envelope]
 
 
 class Shares:
@@ -101,7 +100,9 @@ class Inverse:
                 found = EXACT[name](market, theta, guess)
             if not found.converged:
                 raise EquilibriumError(self._failure(at, name, found.shares), "shares")
-            deltas[at, market.slots], self._latest[market] = found.delta[1:], found.demand
+            deltas[at, market.slots] = found.delta[1:]
+            if isinstance(found.choices, Envelope):
+                self._latest[market] = found.choices
         return deltas
 
     def jacobians(self, *arguments: Array) -> Sequence[Array]:

@@ -6,14 +6,16 @@ maximises `observed @ δ − surplus(δ)`, and every step can be held to raising
 
 from __future__ import annotations
 
+from functools import partial
 from itertools import pairwise
-from typing import NamedTuple, Protocol, Self, TypeVar, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy.special import ndtri
 
 from equicon.models.berry_pakes.data.market import Market
 from equicon.models.berry_pakes.equations.envelope import Envelope
+from equicon.models.berry_pakes.equations.logit import Logit
 from equicon.program import Array
 
 #: The error in log shares at which an inversion stops, if rounding does not stop it first.
@@ -26,42 +28,26 @@ _MOST = 1000
 # With no more than this part of the buyers misplaced, an inversion is in its last steps.
 _CLOSE = 1e-4
 
-
-class Demand(Protocol):
-    """A market's demand at some mean utilities, with or without logit errors."""
-
-    market: Market
-    delta: Array
-
-    @property
-    def shares(self) -> Array: ...
-    @property
-    def surplus(self) -> float: ...
-    @property
-    def in_delta(self) -> Array: ...
-    def at(self, delta: Array) -> Self: ...
-    def revived(self) -> Self: ...
-
-
-D = TypeVar("D", bound=Demand)
+#: A market's choices at some mean utilities, without or with logit errors.
+Choices = Envelope | Logit
 
 
 class Inverted(NamedTuple):
     """Where an inversion ended."""
 
-    demand: Demand
+    choices: Choices
     iterations: int
     converged: bool
 
     @property
     def delta(self) -> Array:
         """The mean utilities of all goods."""
-        return self.demand.delta
+        return self.choices.delta
 
     @property
     def shares(self) -> Array:
         """The shares that they give."""
-        return self.demand.shares
+        return self.choices.shares
 
 
 def vertical(market: Market, sigma: float) -> Array:
@@ -73,17 +59,14 @@ def vertical(market: Market, sigma: float) -> Array:
 
 def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted:
     """The mean utilities that give the observed shares, from `guess` or the vertical model's."""
-    deviations, sigma, iterations = market.deviations(theta), float(theta[-1]), 0
-    unit = utility_unit(market, theta)
-    here = Envelope(market, guess, theta, deviations) if guess is not None else None
-    start, spaced, horizontal = (
-        vertical(market, sigma),
-        market.closest > _SPREADS[-1],
-        theta[:-1].any(),
-    )
+    envelope = partial(Envelope, theta=theta, deviations=market.deviations(theta))
+    sigma, unit, iterations = float(theta[-1]), utility_unit(market, theta), 0
+    start, is_vertical = vertical(market, sigma), not theta[:-1].any()
+    spaced = market.closest > _SPREADS[-1]
+    here = None if guess is None or is_vertical else envelope(market, guess)
     # A guess that misplaces most buyers is further from the answer than no guess.
-    if not (here and horizontal and _misplaced(here) < 1):
-        here = Envelope(market, start, theta, deviations) if spaced or not horizontal else None
+    if here is None or not _misplaced(here) < 1:
+        here = envelope(market, start) if spaced or is_vertical else None
     if here is not None:
         found = climb(here, unit, 40 if spaced else 15)
         if found.converged:
@@ -92,10 +75,10 @@ def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted
     stages = [*(market.spread(least) for least in _SPREADS if least > market.closest), market]
     start = start + vertical(stages[0], sigma) - vertical(market, sigma)
     for stage, following in pairwise(stages):
-        found = climb(Envelope(stage, start, theta, deviations), unit, _MOST, misplaced=1e-3)
+        found = climb(envelope(stage, start), unit, _MOST, misplaced=1e-3)
         iterations += found.iterations
-        start = _repriced(cast(Envelope, found.demand), following, unit)
-    found = climb(Envelope(market, start, theta, deviations), unit, _MOST)
+        start = _repriced(cast(Envelope, found.choices), following, unit)
+    found = climb(envelope(market, start), unit, _MOST)
     return found._replace(iterations=iterations + found.iterations)
 
 
@@ -105,7 +88,7 @@ def utility_unit(market: Market, theta: Array) -> float:
     return float(vertical(market, theta[-1])[1:].mean() + spread)
 
 
-def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
+def climb(here: Choices, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
     """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
     observed = here.market.shares[1:]
     damping, best, least, links = 3.0, here, np.inf, np.zeros((len(observed) + 1,) * 2)
@@ -138,12 +121,12 @@ def climb(here: Demand, unit: float, most: int, misplaced: float = 0.0) -> Inver
     return Inverted(here, iteration, False)
 
 
-def _misplaced(demand: Demand) -> float:
-    observed = demand.market.shares[1:]
-    return float(np.abs(demand.shares[1:] - observed).sum() / observed.sum())
+def _misplaced(here: Choices) -> float:
+    observed = here.market.shares[1:]
+    return float(np.abs(here.shares[1:] - observed).sum() / observed.sum())
 
 
-def _line_search(here: D, step: Array) -> tuple[D, float]:
+def _line_search(here: Choices, step: Array) -> tuple[Choices, float]:
     """A point along a step at which the concave objective has risen, and its slope has fallen."""
     observed = here.market.shares
     first = float((observed - here.shares) @ step)

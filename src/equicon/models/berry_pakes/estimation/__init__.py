@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -38,7 +37,7 @@ def estimate(data: Data, run: Run) -> Estimate:
         return found
     shares = solution.system.evaluate(solution.system.program.outputs["shares"], solution.x)
     error = float(np.abs(np.log(shares / data.panel.shares)).max())
-    return replace(found, details={**found.details, "log_share_error": error})
+    return found.adding(log_share_error=error)
 
 
 def _ceiling(markets: Sequence[Market], start: float) -> float:
@@ -46,12 +45,12 @@ def _ceiling(markets: Sequence[Market], start: float) -> float:
 
     Where most consumers buy nothing, the buyers have the lowest α. A higher sigma lowers their α,
     and with it every δ and ξ, so the GMM objective tends to zero whatever the model's fit. The
-    ceiling is the first sigma, well above the start, at which the vertical model's mean utilities
-    are a small part of the prices. It is infinite if there is none.
+    ceiling is the first sigma, well above the start, at which the vertical model's mean utility is
+    a small part of the price for most products. It is infinite if there is none.
     """
-    prices = sum(market.prices.sum() for market in markets)
     for sigma in np.arange(max(_HIGH_SIGMA, start + 1), 10, 0.25):
-        if sum(vertical(market, sigma).sum() for market in markets) < _SHRUNK * prices:
+        ratios = [vertical(market, sigma)[1:] / market.prices[1:] for market in markets]
+        if np.median(np.concatenate(ratios)) < _SHRUNK:
             return float(sigma)
     return np.inf
 
@@ -63,7 +62,7 @@ def _unbounded(markets: Sequence[Market], name: str, ceiling: float) -> str:
         f"The data do not bound the scale of utility. Only {100 * inside:.2g}% of consumers buy, "
         f"so a higher '{name}' makes the buyers less sensitive to price, and shrinks every mean "
         f"utility and the GMM objective toward zero. The search passed {ceiling:g} with the "
-        f'objective still falling. Put "{name}" = 1 under [fixed] and compare the results at a '
-        'few such values, first with random = "0", which is far quicker. Or define a smaller '
-        f"market, in which more consumers buy. To search further, give '{name}' [bounds]."
+        f'objective still falling. Put "{name}" = 1 under [fixed], and compare the results at a '
+        "few such values. Or define a smaller market, in which about half of the consumers buy. "
+        f"To search further, give '{name}' [bounds]."
     )
