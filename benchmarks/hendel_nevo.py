@@ -36,8 +36,8 @@ FINER = [
 
 def paper_size(seed, panel_file):
     design = {"households": 221, "periods": 104, "types": 6, "brands": 6, "seed": seed}
-    model = equicon.from_spec(
-        "detergent", demographics="suburban + large_family", simulation=design
+    model = equicon.HendelNevo(
+        demographics="suburban + large_family", consideration_sets=True, simulation=design
     )
     if panel_file and panel_file.exists():
         panel = pd.read_csv(panel_file)

@@ -1,4 +1,4 @@
-"""Pricing, surplus and sales on long-run demand, and the data that defeat the model."""
+"""Counterfactuals and sales on long-run demand, and the data that defeat the model."""
 
 import numpy as np
 import pandas as pd
@@ -6,7 +6,6 @@ import pytest
 
 import equicon
 from equicon.errors import InputError
-from equicon.models.hendel_nevo.demand import StorableDemand
 from equicon.models.hendel_nevo.demand.promotions import changed_shelves, observed_shelves
 
 COARSE = {
@@ -26,36 +25,11 @@ def fit():
     return model.on_same_data(fixed=fixed).estimate("nfxp")
 
 
-def purchases_on(fit, prices):
-    """Each product's purchases, from data that hold these prices and the fit's first step."""
-    products = fit.data.tables["products"].frame
-    data = fit.data.replace(products=products.assign(prices=prices))
-    vars(data.brands)["logit"] = fit.data.brands.logit
-    return StorableDemand.at(data, fit.values, {}).fitted_shares
-
-
 def test_no_change_returns_the_data(fit):
     table = fit.analyze("counterfactual", reprice=True, by="product").table
     np.testing.assert_allclose(table["new_prices"], table["prices"], rtol=1e-10)
     np.testing.assert_allclose(table["new_shares"], table["shares"], rtol=1e-10)
     assert fit.analyze("promotions").summary["estimate"].abs().max() < 1e-10
-
-
-def test_merged_prices_maximise_profit_on_data_that_hold_them(fit):
-    costs, merger = fit.analyze("markups").table, fit.analyze("merger", firms=[1, 2])
-    table, products = merger.table, fit.data.tables["products"].frame
-    np.testing.assert_allclose(costs["markup"], fit.analyze("margins").table["long-run"])
-    assert (table["change"] > 0).all() and table["profit_maximum"].all()
-
-    def profit(prices):
-        scale = products["product_ids"].map(prices / table["prices"])
-        return (prices - costs["cost"]) @ purchases_on(fit, products["prices"] * scale)
-
-    best = profit(table["new_prices"])
-    assert best == pytest.approx((table["new_prices"] - costs["cost"]) @ table["new_shares"])
-    for move in 1e-3 * np.random.default_rng(0).standard_normal((3, len(table))):
-        up, down = (profit(table["new_prices"] + sign * move) - best for sign in (1, -1))
-        assert up < 0 and up == pytest.approx(down, rel=0.02)
 
 
 def test_a_small_rise_in_prices_costs_consumers_what_they_buy(fit):
@@ -71,7 +45,7 @@ def test_a_size_can_be_withdrawn(fit):
     assert (table["new_shares"] > table["shares"])[small].all()
 
 
-def test_sales_can_be_deeper_and_more_frequent(fit):
+def test_sales_can_be_deeper_and_more_frequent(fit, purchases_on):
     found = fit.analyze("promotions", depth=1.5, frequency=2, where={"brand_ids": "A"})
     table, own = found.table, found.table.index.str.startswith("A")
     np.testing.assert_allclose(table["new_weeks_on_sale"], table["weeks_on_sale"] * (1 + own))

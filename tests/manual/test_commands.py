@@ -177,12 +177,13 @@ def script_named(command):
 @pytest.mark.parametrize("script", SMALL)
 def test_a_benchmark_runs_at_a_small_size(script, tmp_path, monkeypatch, capsys, in_this_process):
     arguments, keys, sign = SMALL[script]
-    from_spec, pure = equicon.from_spec, equicon.BerryPakes
+    from_spec, pure, storable = equicon.from_spec, equicon.BerryPakes, equicon.HendelNevo
     # The specs are the bundled ones, also where the script would prefer the acceptance cases.
     monkeypatch.setattr(
         equicon, "from_spec", lambda spec, **own: from_spec(Path(spec).name, **own | keys)
     )
     monkeypatch.setattr(equicon, "BerryPakes", lambda **own: pure(**own | keys))
+    monkeypatch.setattr(equicon, "HendelNevo", lambda **own: storable(**own | keys))
     # At large scales the contraction of Berry and Pakes's Table 1 takes 10,000 steps.
     monkeypatch.setattr(inversions.contraction, "__defaults__", (None, 100))
     monkeypatch.setattr(sys, "argv", [script, *arguments.split()])

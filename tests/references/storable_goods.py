@@ -124,6 +124,23 @@ class FineGrid:
             level = total[rows, choices[:, week]].argmax(axis=1)
         return choices
 
+    def chances(self, omega, visited):
+        """The chance of each size in each week, from an inventory that starts even on [0, 1]."""
+        levels, seen = len(self.inventory), omega[:, 0]
+        belief = np.tile((self.inventory <= 1) / (self.inventory <= 1).sum(), (len(omega), 1))
+        stocked, found = np.arange(levels) + self.packs[:, None], np.zeros(omega.shape)
+        owner = np.tile(np.arange(len(omega)), len(self.shocks))
+        for week in range(omega.shape[1]):
+            seen = np.where(visited[:, week, None], omega[:, week], seen)
+            best, kept = self.consume(self.keeping(seen)[owner], np.repeat(self.shocks, len(omega)))
+            offers = np.exp(seen + self.h.size_effects) * visited[:, week, None]
+            odds = np.exp(best[:, stocked]) * np.insert(offers, 0, 1, axis=1)[owner, :, None]
+            joint = belief[owner, None] * odds / odds.sum(axis=1, keepdims=True) / len(self.shocks)
+            np.add.at(found[:, week], owner, joint[:, 1:].sum(axis=2))
+            cells = owner[:, None, None] * levels + kept[:, stocked]
+            belief = np.bincount(cells.ravel(), joint.ravel(), belief.size).reshape(belief.shape)
+        return found
+
     def log_likelihood(self, omega, visited, choices, burn_in):
         """Equation (2) for one household, whose inventory starts even on [0, 1]."""
         levels = len(self.inventory)
@@ -140,6 +157,24 @@ class FineGrid:
             belief = np.bincount(kept[:, stocked[choice]].ravel(), joint.ravel(), levels)
             belief /= belief.sum()
         return total
+
+
+def long_run_shares(utility, visited, theta, sizes, burn_in, shocks=16, **fineness):
+    """Each brand and size's purchases for each household and week after the first `burn_in`.
+
+    `utility` is (household, week, brand, size). Everyone shops in the first week, and is followed
+    to their last visit. Beliefs are the autoregression of the inclusive values that it gives.
+    """
+    omega, weeks = np.log(np.exp(utility).sum(axis=2)), np.arange(visited.shape[1])
+    followed = weeks <= (weeks * visited).max(axis=1, keepdims=True)
+    rate = visited[:, 1:][followed[:, 1:]].mean()
+    household = Household(*theta[:3], theta[3:], sizes, *autoregression(omega, visited), rate)
+    # So few quantiles have too little variance, unless they are stretched.
+    household.shock_sd /= ndtri((np.arange(shocks) + 0.5) / shocks).std()
+    box = omega[visited].min(axis=0), omega[visited].max(axis=0)
+    chances = FineGrid(household, *box, shocks=shocks, **fineness).chances(omega, visited)
+    bought = (chances / np.exp(omega))[:, :, None] * np.exp(utility)
+    return bought[:, burn_in:].sum(axis=(0, 1)) / followed[:, burn_in:].sum()
 
 
 def redrawn_panel(tables, truth, random, **fineness):

@@ -58,8 +58,9 @@ def delta_method(
 ) -> Uncertain:
     """The statistics at the estimates, with their standard errors.
 
-    Parameters that the user fixed or that are at a bound count as known, as does a sigma of zero. A
-    result that moves with a parameter that the data do not identify has no standard error.
+    Parameters that the user fixed count as known, as do those at a bound or at zero that have no
+    standard error. A result that moves with a parameter that the data do not identify has no
+    standard error.
 
     Args:
         fit: A converged fit.
@@ -101,8 +102,9 @@ def _steps(
     if system.names:
         point = system.point(x)
         reduced = ReducedGradient(Equilibrium(system).linearize(point), point, 1e-8)
-        held = fit.params["std_error"][system.names].isna().to_numpy() & reduced.at_zero
-        for at in np.flatnonzero(~(reduced.at_bound | held)):
+        no_error = fit.params["std_error"][system.names].isna().to_numpy()
+        held = reduced.at_bound | (reduced.at_zero if no_error.any() else False)
+        for at in np.flatnonzero(~(held & no_error)):
             steps[system.names[at]] = step * system.units[at], step * reduced.tangents[at]
     declared = {parameter.name for parameter in system.parameters}
     for place, parameter in enumerate(system.parameters):

@@ -19,9 +19,7 @@ from equicon.estimation.simulation import Simulated, SimulationTable, key
 from equicon.models.hendel_nevo.data import Data
 from equicon.models.hendel_nevo.data.columns import labels_in
 from equicon.models.hendel_nevo.data.scanner import Scanner
-from equicon.models.hendel_nevo.equations.bellman import (
-    solve_bellman,
-)
+from equicon.models.hendel_nevo.equations.bellman import solve_bellman
 from equicon.models.hendel_nevo.equations.paths import draw_path
 from equicon.models.hendel_nevo.equations.policy import Policy
 from equicon.program import Array
@@ -81,7 +79,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     blank = replace(empty, spec=all_brands, tables=read_tables(tables, {}))
     scanner, brands = blank.scanner, blank.brands
 
-    given = by_name(design.truth, blank.parameter_names, "simulation.truth")
+    given = by_name(blank.for_each_type(design.truth), blank.parameter_names, "simulation.truth")
     truth = {name: given.get(name, _BRAND_CHOICE.get(name, 0.0)) for name in brands.names}
     utility = brands.terms() @ np.array(list(truth.values()))
     utility += _tastes(scanner, design, spec.consideration_sets, random)

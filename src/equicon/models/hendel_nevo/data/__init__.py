@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+from equicon.data.tables.table import Ids
 from equicon.errors import InputError
 from equicon.estimation.data import BaseData
-from equicon.estimation.parameters import by_name
+from equicon.estimation.parameters import ParameterSettings, by_name
 from equicon.models.hendel_nevo.data.brands import BrandChoice
 from equicon.models.hendel_nevo.data.dynamics import Dynamics
 from equicon.models.hendel_nevo.data.grid import SIZE_EFFECTS, Grid, fitting_steps
@@ -19,10 +20,12 @@ from equicon.models.hendel_nevo.data.scanner import TREATMENTS, Scanner, read_sc
 from equicon.models.hendel_nevo.spec import RANGES, Spec
 from equicon.program import Array, Parameter
 
+T = TypeVar("T")
 #: The lower bound of γ, whose multiple is the scale of the logit over consumption.
 LEAST_GAMMA = 0.01
 # The effect of a size that a type never buys, which the likelihood would drive to −∞.
 _NEVER = -100.0
+_DYNAMIC = ("consumption", "storage", "storage_squared")
 _SHOCK = ("shock_median", "shock_sd")
 # A fit warns if more than this share of the offers have a price that was filled in.
 _MOSTLY_FILLED = 0.25
@@ -68,16 +71,55 @@ class Data(BaseData):
             self.scanner, grid, inclusive, pooled, self.spec.burn_in, self.spec.price_degree
         )
 
+    def with_copies(self, products: Array) -> tuple[Data, Array]:
+        """These data with a copy of some products, and the offer that each offer is or copies.
+
+        The copies follow the data's own products, offers and rows, and nobody has bought them.
+        """
+        scanner, table = self.scanner, self.tables["products"]
+        codes, labels = scanner.products
+        copied = np.flatnonzero(np.isin(codes, products))
+        shelved, places = np.unique(scanner.row[copied], return_inverse=True)
+        offers, rows = np.r_[np.arange(len(codes)), copied], np.r_[np.arange(len(table)), shelved]
+        longer = replace(
+            scanner,
+            visit=scanner.visit[offers],
+            row=np.r_[scanner.row, len(table) + places],
+            brands=scanner.brands._replace(codes=scanner.brands.codes[offers]),
+            sizes=scanner.sizes._replace(codes=scanner.sizes.codes[offers]),
+        )
+        codes = np.r_[codes, len(labels) + np.searchsorted(products, codes[copied])]
+        vars(longer)["products"] = Ids(codes, [*labels, *(labels[at] for at in products)])
+        data = replace(self, tables={**self.tables, "products": table.take(rows)})
+        vars(data).update(scanner=longer, dynamics=self.dynamics)
+        terms = self.brands.product_terms
+        data.brands.product_terms = replace(terms, matrix=terms.matrix[rows])
+        return data, offers
+
     @cached_property
     def dynamic_names(self) -> list[list[str]]:
         """The third step's parameters, by type."""
         sizes, names = [f"{size:g}" for size in self.scanner.sizes.labels], []
         for label in self.scanner.types.labels:
             alone, last = ("", "") if label is None else (f"[{label}]", f", {label}")
-            own = [name + alone for name in ("consumption", "storage", "storage_squared")]
+            own = [name + alone for name in _DYNAMIC]
             own += [f"size[{size}{last}]" for size in sizes]
             names.append(own + [name + alone for name in _SHOCK if self.spec.estimate_shock])
         return names
+
+    def for_each_type(self, table: Mapping[str, T]) -> dict[str, T]:
+        """A table by parameter, in which a name with no type, such as `storage`, stands for all."""
+        shared = {name: value for name, value in table.items() if name in (*_DYNAMIC, *_SHOCK)}
+        names = [name for own in self.dynamic_names for name in own]
+        spread = {name: shared[stem] for name in names if (stem := name.split("[")[0]) in shared}
+        used = {name.split("[")[0] for name in spread}
+        return spread | {name: value for name, value in table.items() if name not in used}
+
+    @cached_property
+    def settings(self) -> ParameterSettings:
+        spec = self.spec
+        start, fixed, bounds = map(self.for_each_type, (spec.start, spec.fixed, spec.bounds))
+        return ParameterSettings(start, fixed, bounds, self.extended)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -165,9 +207,8 @@ class Data(BaseData):
 
     def check(self) -> None:
         self.settings.check(self.parameter_names)
-        if bounded := set(by_name(self.spec.bounds, self.parameter_names, "bounds")) & {
-            *self.brands.names
-        }:
+        bounds = by_name(self.for_each_type(self.spec.bounds), self.parameter_names, "bounds")
+        if bounded := bounds.keys() & self.brands.names:
             raise InputError(
                 f"[bounds]: '{min(bounded)}' belongs to brand choice, which has one maximum and "
                 "takes no bounds. Give it a value in [fixed] instead."

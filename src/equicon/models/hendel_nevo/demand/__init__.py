@@ -10,10 +10,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import roots_sh_legendre
 
 from equicon.data.formulas.design import Design
 from equicon.data.markets.panel import Panel
@@ -29,7 +30,11 @@ from equicon.program import Array
 # The relative changes over which sales are differenced, for slopes and for profit's curvature.
 _STEP, _WIDE_STEP = 1e-6, 1e-2
 # Differenced slopes cannot place a price more exactly than this part of it.
-_RESOLUTION = 1e-7
+_RESOLUTION = 1e-6
+# The nodes of the integrals over a change in prices, and over a rise without end.
+_PATH_NODES, _RISE_NODES = 5, 16
+# The last ends where prices have risen by this much in logs, and must be falling by then.
+_LONGEST_RISE, _SLOWEST_DECAY = 10.0, 0.05
 _PLACES = ("product_ids", "period_ids", "store_ids")
 
 
@@ -78,6 +83,19 @@ class StorableDemand(Demand):
             assert isinstance(self.observed, StorableSales)
             return self.observed
         return StorableSales(self.markets, self, behaviour, columns, change)
+
+    def with_copies(self, rows: Array) -> Self:
+        """The same demand, with a copy of some products wherever and whenever they are offered."""
+        if not len(rows):
+            return self
+        data, offers = self.data.with_copies(rows)
+        panel, count = self.markets.panel, len(self.markets.codes)
+        source = np.r_[np.arange(count), rows]
+        markets = _markets(panel.table.take(source), panel.shares[source])
+        demand = replace(self, data=data, markets=markets, original=np.arange(len(source)) < count)
+        behaviour = replace(self.behaviour.at(self.behaviour.utility[offers]), data=data)
+        vars(demand).update(behaviour=behaviour, logit=self.logit)
+        return demand
 
     def proportions(self, column: str) -> Array:
         """By offer, how much a column moves when the product's mean of it rises by one."""
@@ -130,9 +148,11 @@ class StorableSales(Sales):
 
     def slopes(self, rows: Array, column: str) -> Array:
         if column not in self._known_slopes:
-            demand, products = self.demand, self.demand.data.scanner.products.codes
-            marginal = demand.data.brands.slope(demand.coefficients, column, self.columns)
-            marginal, found = marginal * demand.proportions(column), []
+            products, marginal, found = (
+                self.demand.data.scanner.products.codes,
+                self._marginal(column),
+                [],
+            )
             for at, mean in enumerate(self.markets.table.numbers(column)):
                 step = _STEP * (abs(mean) or 1.0)
                 utility = self.behaviour.utility + step * marginal * (products == at)
@@ -141,31 +161,45 @@ class StorableSales(Sales):
         return self._known_slopes[column]
 
     def surplus(self) -> Array:
-        scanner = self.demand.data.scanner
-        slope = -self.demand.data.brands.slope(self.demand.coefficients, "prices", self.columns)
-        money = np.bincount(scanner.visit, slope) / np.maximum(np.bincount(scanner.visit), 1)
-        if (slope <= 0).any() or not np.allclose(slope, money[scanner.visit]):
-            raise InputError(
-                "Surplus in money needs a negative price coefficient that is the same for all of "
-                'a visit\'s offers. Estimate with price = "prices", and no other term in the price.'
-            )
+        if (money := self._money) is None:
+            return np.array([self._area_under_demand])
         return np.array([self.behaviour.surplus(money)])
 
+    def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
+        if self._money is not None and before._money is not None:
+            return super().surplus_changes(before, news)
+        # On the straight path from the old prices to the new, a small rise costs households what
+        # it adds to their bill. Any other change is then valued by its effect on surplus.
+        old, rows = before._shelf_prices, before.demand.data.scanner.row
+        moves, gained = self._shelf_prices[: len(old)] - old, 0.0
+        for node, weight in zip(*roots_sh_legendre(_PATH_NODES), strict=True):
+            gained -= weight * before._at(old + node * moves).behaviour.purchases @ moves[rows]
+        if self.demand.original is not None or not self.change.is_only_in("prices"):
+            gained += (self.surplus() - before._at(old + moves).surplus()).item()
+        return {"mean_surplus_change": gained}
+
     def surplus_notes(self) -> list[str]:
+        if self._money is not None:
+            return [
+                "Surplus is a household's mean weekly utility over never having the good, in money."
+            ]
         return [
-            "Surplus is a household's mean weekly utility over never having the good, in money."
+            "Utility is not linear in price, so surplus is the area under a household's weekly "
+            "purchases as all prices rise by the same amount. A change in prices is valued by the "
+            "area under demand between the old and the new ones."
         ]
 
     def price_steps(self, firms: Firms, margins: Array, free: Array) -> Array:
-        """The moves to the margins that the present slopes call for.
+        """The moves of Morrow and Skerlos's iteration, which is Newton's for a firm in a logit.
 
-        That is Newton's step if log demand is linear, as it nearly is for a product seldom bought.
+        Each is the slope of profit, over the sum of purchases times their utility of money.
         """
-        (rows,), steps = self.markets.rows, np.zeros(len(free))
-        direct = np.reshape(firms.retained, (-1, 1)) * self.slopes(rows, "prices")
-        owned = (firms.together(rows) * direct.T)[np.ix_(free, free)]
-        steps[free] = np.linalg.lstsq(owned, -self.profit_slopes(firms, margins)[free])[0]
-        steps[free & (np.diag(direct) >= 0)] = np.nan
+        codes = self.demand.data.scanner.products.codes
+        pull = firms.retained * np.bincount(
+            codes, self.behaviour.purchases * self._marginal("prices")
+        )
+        steps = np.where(free, np.nan, 0.0)
+        np.divide(-self.profit_slopes(firms, margins), pull, out=steps, where=free & (pull < 0))
         return steps * ~(np.abs(steps) < _RESOLUTION * self.markets.prices).all()
 
     def profit_hessians(self, firms: Firms, margins: Array) -> Iterator[Array]:
@@ -183,6 +217,46 @@ class StorableSales(Sales):
                 bend = 2 * (gain[owned].sum() - gradient @ moves) / length**2
                 hessian += bend * np.outer(axis, axis)
             yield hessian
+
+    @property
+    def _shelf_prices(self) -> Array:
+        return self.columns.get("prices", self.demand.data.tables["products"].numbers("prices"))
+
+    def _marginal(self, column: str) -> Array:
+        """By offer, utility's derivative in its product's mean of a column."""
+        slope = self.demand.data.brands.slope(self.demand.coefficients, column, self.columns)
+        return np.asarray(slope * self.demand.proportions(column))
+
+    def _at(self, shelf_prices: Array) -> StorableSales:
+        return self.demand.on_shelves({**self.columns, "prices": shelf_prices}, self.change)
+
+    @cached_property
+    def _money(self) -> Array | None:
+        """By visit, the utility of a unit of money, or None if it differs among the offers."""
+        data, visit = self.demand.data, self.demand.data.scanner.visit
+        slope = -data.brands.slope(self.demand.coefficients, "prices", self.columns)
+        if (slope <= 0).any():
+            raise InputError("Surplus in money needs demand that falls with every offer's price.")
+        money = np.bincount(visit, slope) / np.maximum(np.bincount(visit), 1)
+        return money if np.allclose(slope, money[visit], atol=0) else None
+
+    @cached_property
+    def _area_under_demand(self) -> float:
+        """The integral of total purchases as all prices rise by one amount, in the rise's log."""
+        nodes, weights = roots_sh_legendre(_RISE_NODES)
+        logs, scale = _LONGEST_RISE * nodes**2, self.markets.prices.mean()
+        sold = [self._at(self._shelf_prices + scale * np.expm1(log)).shares.sum() for log in logs]
+        heights = scale * np.exp(logs) * sold
+        # Further out, purchases are a power of the price.
+        decay = np.log(heights[-2] / heights[-1]) / (logs[-1] - logs[-2]) if sold[-1] else np.inf
+        if not decay > _SLOWEST_DECAY:
+            raise InputError(
+                "Surplus in money is not finite: demand does not die out as prices rise. With a log "
+                "price, every household's coefficient must be well below -1. Changes in prices "
+                'can still be valued. For a level, estimate with price = "prices".'
+            )
+        beyond = heights[-1] * np.exp(decay * (logs[-1] - _LONGEST_RISE)) / decay
+        return float(2 * _LONGEST_RISE * nodes * weights @ heights + beyond)
 
     @cached_property
     def _known_slopes(self) -> dict[str, Array]:
@@ -215,8 +289,10 @@ def _one_market(data: Data, behaviour: Behaviour) -> Markets:
         frame["firm_ids"] = frame[table.header("brand_ids")]
     frame = frame.assign(product_ids=labels).set_axis(pd.Index(labels, name="product"))
     name = f"{table.name}, in the columns that have one value for each brand and size"
-    everywhere, whole = np.zeros(len(labels), np.intp), Ids(np.zeros(1, np.intp), ["all"])
-    panel = Panel(
-        Table(frame, name), whole._replace(codes=everywhere), whole, behaviour.shares, np.ones(1)
-    )
-    return Markets(panel, "prices", dynamic=False)
+    return _markets(Table(frame, name), behaviour.shares)
+
+
+def _markets(table: Table, shares: Array) -> Markets:
+    whole = Ids(np.zeros(1, np.intp), ["all"])
+    everywhere = whole._replace(codes=np.zeros(len(table), np.intp))
+    return Markets(Panel(table, everywhere, whole, shares, np.ones(1)), "prices", dynamic=False)

@@ -84,14 +84,14 @@ def solve_bellman(kind: HouseholdType, theta: Array, start: Array | None = None)
         gap = (bellman_map(kind, theta, coefficients) - coefficients).ravel()
         if not np.isfinite(error := np.abs(gap).max()):
             break
-        if error < 1e-13 * max(1.0, np.abs(coefficients).max()):
+        is_solved = error < 1e-13 * max(1.0, np.abs(coefficients).max())
+        if is_solved and not before:
             return coefficients
-        if is_new := not error < min(before / 10, 0.01):
-            inverse = np.linalg.inv(
-                np.eye(len(gap)) - bellman_jacobians(kind, theta, coefficients)[1]
-            )
+        if is_new := not (is_solved or error < min(before / 10, 0.01)):
+            transition = bellman_jacobians(kind, theta, coefficients)[1]
+            inverse = np.linalg.inv(np.eye(len(gap)) - transition)
         step, before = inverse @ gap, error
         coefficients = coefficients + step.reshape(kind.shape)
-        if is_new and np.abs(step).max() < 1e-9:
+        if is_solved or (is_new and np.abs(step).max() < 1e-9):
             return coefficients
     raise EquilibriumError("policy iteration did not solve block 'bellman'", "bellman")

@@ -52,10 +52,18 @@ class QuasiNewton:
             restoring: The move that restores that equation.
         """
         information = scores @ scores.T
-        self._note(theta, tangents.T @ (information @ restoring - scores.sum(axis=1)))
+        slope = tangents.T @ (information @ restoring - scores.sum(axis=1))
+        self._note(theta, slope)
         if len(self._secants) > _MOST_SECANTS:
             return None
         reduced = start = tangents.T @ information @ tangents
+        if not self._secants:
+            # Far from the maximum, a long step can make storage a benefit. Households then fill
+            # their capacity, and the likelihood is flat. This keeps the step in the linear cost
+            # below half of one plus its size.
+            reduced = start.copy()
+            gain = slope @ np.linalg.lstsq(start, slope)[0] if np.isfinite(start).all() else 0.0
+            reduced[1, 1] += gain / (1 + abs(theta[1])) ** 2
         for step, change in self._secants:
             if (bent := reduced @ step) @ step > 0:
                 reduced = reduced - np.outer(bent, bent) / (bent @ step)

@@ -48,7 +48,7 @@ class TypeFunctions:
     def __init__(self, kind: HouseholdType, quasi_newton: bool) -> None:
         self._kind, self._quasi_newton = kind, QuasiNewton() if quasi_newton else None
         self.bellman = _Latest(partial(bellman_map, kind))
-        self.jacobians = _Latest(partial(bellman_jacobians, kind))
+        self.jacobians = _Latest(partial(bellman_jacobians, kind), 1e-9 * quasi_newton)
         self._pass = _Latest(self._through_data, _NEAR if quasi_newton else 0.0)
         self._approximate = _Latest(self._approximation)
         self._exact = _Latest(self._hessian, _UNMOVED)

@@ -39,13 +39,15 @@ def forecast(policy: Policy, kind: HouseholdType, held: Array | None = None) -> 
     for at in history.steps:
         opening = closing[:, : at.stop - at.start] if held is None else held[:, at]
         values = policy.values(log_tilt[:, at], appeal[:, at])
-        joint = policy.chances(values, appeal[:, at])
-        joint *= opening[:, None] * grid.shocks[0][:, None]
-        result.chances[:, at], result.opening[:, at] = np.einsum("xkqn->xn", joint), opening
+        mass = opening[:, None] * grid.shocks[0][:, None] / values.options
+        stock, result.opening[:, at] = np.zeros_like(values.total), opening
+        for own, pack, offer in zip(
+            result.chances, [0, *grid.packs], [1.0, *appeal[:, at]], strict=True
+        ):
+            joint = offer * mass * values.worth[pack : pack + levels]
+            own[at] = joint.sum(axis=0).sum(axis=0)
+            stock[pack : pack + levels] += joint
         if held is None:
-            stock = np.zeros_like(values.total)
-            for pack, mass in zip([0, *grid.packs], joint, strict=True):
-                stock[pack : pack + levels] += mass
             closing = values.tilt * policy.by_inventory(stock / values.total)
             best = grid.shocks[0] @ np.log(values.options / values.worth[0])
             later = policy.future @ kind.terms[:, at]
