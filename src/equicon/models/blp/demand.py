@@ -42,7 +42,7 @@ class StaticDemand(Demand):
     def segments(self) -> Iterator[Sales]:
         agents, spec = self.data.population, self.data.spec
         count, step = agents.weights.shape[1], max(_CELLS // len(self.markets.codes), 1)
-        if count <= step or spec.types > 1 or spec._amendments:
+        if count <= step or spec.types > 1 or self.data.amendments:
             yield self.observed
             return
         for first in range(0, count, step):

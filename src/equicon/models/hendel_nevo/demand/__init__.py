@@ -251,8 +251,8 @@ class StorableSales(Sales):
         decay = np.log(heights[-2] / heights[-1]) / (logs[-1] - logs[-2]) if sold[-1] else np.inf
         if not decay > _SLOWEST_DECAY:
             raise InputError(
-                "Surplus in money is not finite: demand does not die out as prices rise. With a log "
-                "price, every household's coefficient must be well below -1. Changes in prices "
+                "Surplus in money is not finite: demand does not die out as prices rise. With a "
+                "log price, every household's coefficient must be well below -1. Changes in prices "
                 'can still be valued. For a level, estimate with price = "prices".'
             )
         beyond = heights[-1] * np.exp(decay * (logs[-1] - _LONGEST_RISE)) / decay

@@ -128,7 +128,7 @@ def score_slopes(data: Data, theta: Array, value: Array) -> ScoreSlopes:
 def _derivative(polynomial: Callable[[Array], Array], at: Array, moves: Array) -> Array:
     """A polynomial's slope along each of some moves, by central differences."""
     changes = [polynomial(at + move) - polynomial(at - move) for move in 1e-3 * moves]
-    return np.asarray(changes) / 2e-3
+    return np.asarray(np.array(changes) / 2e-3)
 
 
 def third_step_covariance(
