@@ -7,13 +7,13 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from equicon.data.formulas.changes import slopes
 from equicon.demand.consumers import TasteData, product_deviations, taste_deviations
 from equicon.demand.data import ProductData
 from equicon.errors import InputError
 from equicon.estimation.run import Estimate
-from equicon.program import Array
 
 if TYPE_CHECKING:
     from equicon.demand.responses import Demand
@@ -23,6 +23,8 @@ DemandClass = Callable[[], "type[Demand]"]
 
 # A normal price coefficient always has a tail above zero. One this small does little harm.
 _TAIL = 0.05
+# So many pairs of a product and a consumer are looked at together.
+_CELLS = 200_000
 
 
 def price_doubts(
@@ -75,10 +77,16 @@ def _liking_higher_prices(data: ProductData, params: Mapping[str, float]) -> flo
     groups = data.panel.regions.codes[markets] if data.dynamic else markets
     groups = groups if len(weights) > 1 else 0 * groups
     by_row, liking = product_deviations(data, params), 0.0
-    for group in np.unique(groups):
-        rows = groups == group
-        marginal: Array = mean[rows, None] + spread[rows] @ deviations[group].T
-        if by_row is not None:
-            marginal += np.einsum("jk,jik->ji", spread[rows], by_row[rows])
-        liking += float(((marginal > 0) @ weights[group]).sum() / weights[group].sum())
+    rows, counts = np.arange(len(mean)), np.ones(len(mean))
+    if by_row is None:
+        # Where utility is linear in price, one row stands for its whole group.
+        alike = pd.DataFrame(np.c_[groups, mean, spread])
+        codes = alike.groupby([*alike], sort=False, dropna=False).ngroup().to_numpy()
+        _, rows, counts = np.unique(codes, return_index=True, return_counts=True)
+    for at in range(0, len(rows), step := max(_CELLS // weights.shape[1], 1)):
+        some = rows[at : at + step]
+        tastes = deviations[groups[some]] + (0.0 if by_row is None else by_row[some])
+        marginal = mean[some, None] + np.einsum("jk,jik->ji", spread[some], tastes)
+        shares = np.average(marginal > 0, axis=1, weights=weights[groups[some]])
+        liking += float(shares @ counts[at : at + step])
     return liking / len(mean)
