@@ -9,6 +9,7 @@ nav:
       - installing.md
       - getting-started.md
       - study.md
+      - scanner-study.md
       - tutorials/nested-logit.md
       - tutorials/blp-1995.md
       - tutorials/petrin.md

@@ -70,7 +70,8 @@ response.figure()
 # The table divides the static logit's mean elasticities by the long-run ones.
 
 # %%
-storable = equicon.from_spec("detergent", simulation={"households": 60, "periods": 60, "types": 1})
+panel = {"households": 60, "periods": 60, "types": 1}
+storable = equicon.from_spec("detergent", effects="brand:size", simulation=panel)
 stockpiling = storable.estimate("nfxp", starts=1)
 bias = stockpiling.analyze("static-bias").summary["estimate"]
 print(bias.round(2))

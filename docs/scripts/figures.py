@@ -42,11 +42,21 @@ def model(name):
     save(name, equicon.from_spec(spec).estimate("nfxp").analyze(analysis).figure())
 
 
-def study():
+def variables_of(page):
+    """Run a page's code in an empty folder."""
     found = {}
-    code = re.findall(r"```python\n(.*?)```", (DOCS / "study.md").read_text("utf-8"), re.DOTALL)
+    code = re.findall(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         exec("\n".join(code), found)
+    return found
+
+
+def scanner():
+    save("scanner-durations", variables_of("scanner-study.md")["durations"].figure())
+
+
+def study():
+    found = variables_of("study.md")
     for name, variable in {"response": "response", "merger": "merger", "models": "both"}.items():
         save(f"study-{name}", found[variable].figure())
 
@@ -88,6 +98,6 @@ def architecture():
 
 
 if __name__ == "__main__":
-    others = {"study": study, "speed": speed, "architecture": architecture}
+    others = {"study": study, "scanner": scanner, "speed": speed, "architecture": architecture}
     for name in sys.argv[1:] or [*MODELS, *others]:
         others[name]() if name in others else model(name)

@@ -246,7 +246,7 @@ def test_the_remedies_for_an_unbounded_scale_lead_to_a_fit(shared, remedy):
     ("column", "count", "factor"),
     [("prices", 10, 5.0), ("prices", 1, 1e3), ("x", 1, 100.0), ("x", 1000, 1e-6)],
 )
-def test_default_starts_survive_skew_outliers_and_units(products, column, count, factor):
+def test_default_starts_survive_skew_outliers_and_units(products, column, count, factor, searching):
     products = products.query("market_ids <= 6").copy()
     products.loc[products[column].nlargest(count).index, column] *= factor
     model = equicon.BerryPakes(products, **KEYS | {"draws": 20})

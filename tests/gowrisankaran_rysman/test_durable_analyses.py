@@ -445,7 +445,10 @@ def test_a_static_and_a_dynamic_fit_stand_side_by_side(foresight, tmp_path):
     assert found.table["static_std_error"]["x"] == static.params["std_error"]["x"]
     assert found.table.loc["industry elasticity, permanent"].notna().tolist() == [0, 0, 1, 1]
     assert (found.table.loc["merger: price of merged firms", ["static", "dynamic"]] > 0).all()
+    found.save(tmp_path / "paper", "appendix")
     found.save(tmp_path / "paper", "main")
+    with pytest.raises(equicon.InputError, match=r"main.* exists already"):
+        found.save(tmp_path / "paper", "main")
     assert "static s.e." in (tmp_path / "paper" / "main.tex").read_text()
     with pytest.raises(equicon.InputError, match="the data have no '9'"):
         equicon.side_by_side([static], firms=[1, 9])

@@ -129,7 +129,7 @@ def test_purchase_with_no_price_names_its_row(tiny, panel, products):
         ({"agents": None, "demographics": "suburban"}, "needs 'agents'"),
         ({"bounds": {"prices": [-1, 0]}}, "takes no bounds"),
         ({"start": {"consumption[1]": -1}}, "outside its bounds"),
-        ({"start": {"consumption": 1}}, "not a parameter"),
+        ({"start": {"consumption[9]": 1}}, "not a parameter"),
         ({"price_degree": 4}, "must lie in"),
         ({"discount": 1.0}, "must lie in"),
     ],
@@ -200,3 +200,14 @@ def test_size_classes_find_the_common_sizes(seed):
     sizes = np.append(common, np.round(common[:60] * random.uniform(0.85, 1.15, 60)))
     assert size_classes(sizes, 3).tolist() == [32, 64, 128]
     assert size_classes(common, 5).tolist() == [32, 64, 128]
+
+
+def test_light_users_are_told_that_the_default_grid_is_too_coarse():
+    design = {"households": 20, "periods": 40, "types": 1, "brands": 2, "sizes": 2}
+    model = equicon.HendelNevo(simulation=design, linear="1")
+    panel = model.tables["panel"].frame
+    rare = panel.assign(product_ids=panel["product_ids"].where(np.arange(len(panel)) % 4 == 0))
+    assert not any("false maxima" in text for text in model._data.warnings)
+    light = model.on_same_data(panel=rare)
+    assert any("false maxima" in text for text in light._data.warnings)
+    assert light._data.dynamic_parameters[0][0].start < model._data.dynamic_parameters[0][0].start

@@ -44,7 +44,7 @@ def brute_force_shares(fit, scales):
         scanner.row
     ]
     utility = (utility + fit.model.fixed["prices"] * prices * (scales - 1)).reshape(12, 25, 2, 2)
-    theta, grid = fit.data.theta(fit.values)[0], {"steps": 24, "capacity": 2}
+    theta, grid = fit.data.theta(fit.values)[0], {"steps": 48, "capacity": 2}
     return long_run_shares(utility, visited, theta, scanner.volumes, 5, points=2, **grid).ravel()
 
 
@@ -58,13 +58,11 @@ def test_markups_and_a_merger_are_those_of_brute_force_households(fit, merger):
     margins = np.linalg.solve(
         (owners[:, None] == owners) * slopes, -np.diag(sold) * merger["prices"]
     )
-    print(margins / (merger["prices"] - costs), merger)
     np.testing.assert_allclose(merger["prices"] - costs, margins, rtol=0.03)
     # At the new prices, the merged firm gains nothing from raising them all.
     scales = (merger["new_prices"] / merger["prices"]).to_numpy()
     sold, slopes = slope(scales, scales * (owners < 3))
     gain, loss = merger["new_prices"] * sold, (costs - merger["new_prices"]) * slopes
-    print(gain[:3].sum() / loss[:3].sum())
     assert gain[:3].sum() == pytest.approx(loss[:3].sum(), rel=0.03)
 
 

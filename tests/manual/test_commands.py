@@ -184,6 +184,7 @@ def test_a_benchmark_runs_at_a_small_size(script, tmp_path, monkeypatch, capsys,
     )
     monkeypatch.setattr(equicon, "BerryPakes", lambda **own: pure(**own | keys))
     monkeypatch.setattr(equicon, "HendelNevo", lambda **own: storable(**own | keys))
+    equicon.HendelNevo.prepare = storable.prepare
     # At large scales the contraction of Berry and Pakes's Table 1 takes 10,000 steps.
     monkeypatch.setattr(inversions.contraction, "__defaults__", (None, 100))
     monkeypatch.setattr(sys, "argv", [script, *arguments.split()])

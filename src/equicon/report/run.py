@@ -10,13 +10,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from equicon.data.output.writing import new_folder
+from equicon.data.output.writing import check_file, new_folder
 from equicon.errors import EquiconError
 from equicon.estimation import display
 from equicon.estimation.analysis import Analyses, Analysis, Plot, summaries
@@ -196,13 +197,16 @@ def save_analysis(
     analysis: Analysis, folder: str | PathLike[str], name: str, *, overwrite: bool = False
 ) -> None:
     """Write the table as NAME.csv, NAME.md and NAME.tex, and any plot as NAME.pdf and NAME.png."""
-    with new_folder(folder, overwrite=overwrite) as scratch:
+    # The tables of one paper share a folder, so only a clash of names needs `overwrite`.
+    with new_folder(folder, overwrite=True) as scratch:
         for key, table in _exhibits(analysis, name).items():
             table.write(scratch, key)
         if analysis.plot is not None:
             figure = analysis_figure(analysis)
             for kind in ("pdf", "png"):
                 (scratch / f"{name}.{kind}").write_bytes(rendered(figure, kind))
+        for file in sorted(scratch.iterdir()):
+            check_file(Path(folder, file.name), overwrite=overwrite)
 
 
 def _exhibits(analysis: Analysis, name: str) -> dict[str, Exhibit]:

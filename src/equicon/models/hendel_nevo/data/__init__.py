@@ -29,6 +29,10 @@ _DYNAMIC = ("consumption", "storage", "storage_squared")
 _SHOCK = ("shock_median", "shock_sd")
 # A fit warns if more than this share of the offers have a price that was filled in.
 _MOSTLY_FILLED = 0.25
+# It also warns if a week's use is fewer steps of the default grid than this.
+_FEW_STEPS = 1.25
+# The marginal utility of a largest pack at which the search starts.
+_WORTH = 9.0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -126,18 +130,31 @@ class Data(BaseData):
         """The parameters of the first step and the third."""
         return [*self.brands.names, *(name for own in self.dynamic_names for name in own)]
 
+    @property
+    def weekly_use(self) -> list[float]:
+        """By type, the mean volume that a household chooses in a week, in largest packs."""
+        volumes = np.r_[0.0, self.scanner.volumes]
+        return [
+            float(volumes[kind.choice[kind.history.counted]].mean() * kind.history.visit_rate)
+            for kind in self.dynamics.types
+        ]
+
     @cached_property
     def dynamic_parameters(self) -> list[list[Parameter]]:
         """The third step's parameters by type. Size effects start near the observed shares."""
         found, volumes = [], self.scanner.volumes
-        for names, kind in zip(self.dynamic_names, self.dynamics.types, strict=True):
+        for names, kind, used in zip(
+            self.dynamic_names, self.dynamics.types, self.weekly_use, strict=True
+        ):
             counted = kind.history.counted
             counts = np.bincount(kind.choice[counted], minlength=len(volumes) + 1)
             odds = (counts[1:] + 0.5) / (counts[0] + 0.5)
             appeal = np.logaddexp.reduce(kind.inclusive[:, counted], axis=1) - np.log(counted.sum())
-            used = volumes @ counts[1:] / counted.sum() * kind.history.visit_rate
-            gamma = self.settings.apply(Parameter(names[0], 2.5, lower=LEAST_GAMMA, safe=2.5))
-            worth = gamma.start / (used + self.spec.shock_median)
+            need = used + self.spec.shock_median
+            gamma = self.settings.apply(
+                Parameter(names[0], max(_WORTH * need, 2 * LEAST_GAMMA), LEAST_GAMMA, safe=2.5)
+            )
+            worth = gamma.start / need
             effects = np.log(odds) - appeal - 0.7 * worth * volumes
             # Under a concave cost households hoard, and the Bellman equation is nearly singular.
             # They mostly hold a part of a pack, so the square needs the larger scale.
@@ -193,6 +210,15 @@ class Data(BaseData):
             )
         if (error := np.abs(grid.packs / (grid.sizes * grid.steps) - 1).max()) > 0.05:
             said.append(f"The grid rounds a size by {error:.0%}. Change 'inventory_steps'.")
+        if (
+            not self.spec.inventory_steps
+            and (use := min(self.weekly_use)) * grid.steps < _FEW_STEPS
+        ):
+            said.append(
+                f"A week's use is only {use * grid.steps:.1f} steps of the grid of inventory, so "
+                f"the likelihood may have false maxima. Set 'inventory_steps' to {1.8 / use:.0f} "
+                "or more, and lower 'capacity' to keep the grid small."
+            )
         return said
 
     @property
