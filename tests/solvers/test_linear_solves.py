@@ -69,3 +69,11 @@ def test_a_step_keeps_to_its_limits_and_lowers_the_model(seed, radius):
     assert np.linalg.norm(step) <= radius * (1 + 1e-9)
     assert (step >= lower - 1e-12).all() and (step <= upper + 1e-12).all()
     assert gradient @ step + step @ half @ step < 0
+
+
+def test_a_saddle_is_left_only_once_the_other_directions_are_at_rest():
+    hessian, room = np.diag([2.0, -1.0]), np.full(2, np.inf)
+    np.testing.assert_allclose(
+        bounded_step(np.array([1, 1e-9]), hessian, 1, -room, room), [-0.5, 0]
+    )
+    np.testing.assert_allclose(bounded_step(np.zeros(2), hessian, 1, -room, room), [0, 1])

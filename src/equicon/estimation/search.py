@@ -12,6 +12,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import combinations
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,8 +32,12 @@ _BUDGET = 0.6
 # A trial that is still above the best minimum is given up after this much work of its own, or of
 # all trials. Work is counted in iterations.
 _PATIENCE, _MOST_WORK = 25, 80
+# A program whose largest array has fewer elements than this may do twice the work.
+_SMALL = 10_000
 # This many sweeps count as an iteration. Where an equilibrium barely exists, a step takes hundreds.
 _SWEEPS = 20
+# A mirror image is given up once its objective is this many times the best.
+_HOPELESS = 30.0
 
 # A trial lies this far from the minimum that it tests.
 _REACH = 2.5
@@ -94,6 +100,7 @@ class Search:
         self._unfinished: list[Solution] = []
         self._first_cost, self._spent = max(len(monitor.history), first.iterations), 0
         self._first_sweeps = monitor.sweeps
+        self._most_work = _MOST_WORK * (2 if system.graph.largest < _SMALL else 1)
         self._note(first)
 
     @property
@@ -106,13 +113,15 @@ class Search:
     def run(self, solve: Solve) -> None:
         """Make the trials. The monitor's history keeps only those that found a new best."""
         monitor, used = self._monitor, self._monitor.ipopt_iterations
-        while self._goes_on():
-            start = next((theta for theta in self._trials() if self._is_new(theta)), None)
-            if start is None:
+        while not self._is_exhausted():
+            start = next(filter(self._is_new, self._trials() if self._goes_on() else ()), None)
+            is_mirror = start is None
+            if is_mirror and (start := next(filter(self._is_new, self._mirrors()), None)) is None:
                 break
+            assert start is not None
             before, recorded = self.best, len(monitor.history)
             monitor.ipopt_iterations = 0
-            self._try(start, solve)
+            self._try(start, solve, _HOPELESS if is_mirror else np.inf)
             # Its first equilibrium counts too, and a solver that shows no iterations is not free.
             self._spent += (len(monitor.history) - recorded or self._first_cost) + 1
             if self.best is before:
@@ -149,11 +158,12 @@ class Search:
                 "there may be a better. Try more, with --starts."
             )
 
-    def _goes_on(self) -> bool:
-        trials = len(self._starts) - 1
+    def _is_exhausted(self) -> bool:
         # Under a time limit, the steps that follow the search need their share of it.
-        exhausted = self._work() >= _MOST_WORK or self._monitor.time_used > 0.4
-        if exhausted or trials >= self.most_trials:
+        return self._work() >= self._most_work or self._monitor.time_used > 0.4
+
+    def _goes_on(self) -> bool:
+        if (trials := len(self._starts) - 1) >= self.most_trials:
             return False
         if not trials:
             return True
@@ -207,6 +217,16 @@ class Search:
             spread = np.where(self._is_sigma, 2 * _REACH * np.abs(normal), normal)
             yield self._inside(self._default + spread)
 
+    def _mirrors(self) -> Iterator[Array]:
+        """The best minimum with sigmas of the other sign, where the nodes are not symmetric."""
+        theta, system = self._place(self.best), self._system
+        image = -np.copysign(np.maximum(np.abs(theta), 1.0), theta)
+        allowed = self._is_sigma & ~self._unsigned & (system.lower < image) & (image < system.upper)
+        signed = np.flatnonzero(allowed) if self.minima else []
+        for count in (1, 2) if len(signed) <= 3 else (1,):
+            for flipped in combinations(signed, count):
+                yield np.where(np.isin(np.arange(len(theta)), flipped), image, theta)
+
     def _inside(self, theta: Array) -> Array:
         """The point, kept clear of the bounds, which are often singular."""
         lower, upper = self._system.lower, self._system.upper
@@ -231,7 +251,7 @@ class Search:
     def _is_below_all(self, solution: Solution) -> bool:
         return all(_is_below(solution.objective, m.solution.objective) for m in self.minima)
 
-    def _try(self, theta: Array, solve: Solve) -> None:
+    def _try(self, theta: Array, solve: Solve, hopeless: float) -> None:
         """Solve from a point, with the unknowns predicted from the nearest minimum's."""
         system, known = self._system, [] if self._is_game else [m.solution for m in self.minima]
         near = min(known, key=lambda s: np.abs(theta - self._place(s)).max(), default=None)
@@ -242,8 +262,10 @@ class Search:
         suspect = not self.best.converged or self._is_suspect()
         self._starts.append(theta)
         path, patience = [theta], _PATIENCE if suspect else max(6, int(_BUDGET * self._first_cost))
-        limit = min(self._work() + max(patience, _PATIENCE), _MOST_WORK)
-        self._monitor.on_iterate = lambda iterate: self._watch(iterate, path, patience, limit)
+        limit = min(self._work() + max(patience, _PATIENCE), self._most_work)
+        ceiling = hopeless * abs(self.best.objective) if hopeless < np.inf else np.inf
+        watch = partial(self._watch, path=path, patience=patience, limit=limit, ceiling=ceiling)
+        self._monitor.on_iterate = watch
         try:
             self._note(solve(system.unpack(x)))
         except (_StoppedError, InputError):
@@ -252,7 +274,9 @@ class Search:
         finally:
             self._monitor.on_iterate = None
 
-    def _watch(self, iterate: Iterate, path: list[Array], patience: int, limit: float) -> None:
+    def _watch(
+        self, iterate: Iterate, path: list[Array], patience: int, limit: float, ceiling: float
+    ) -> None:
         """Stop a trial that is heading for a known minimum, or that stays above the best."""
         system = self._system
         path.append(np.array([iterate.parameters[name] for name in system.names]) / system.units)
@@ -268,6 +292,7 @@ class Search:
                 raise _StoppedError
         above = self.minima and iterate.objective > self.minima[0].solution.objective
         overdue = len(path) > patience or self._work(len(path)) > limit
+        overdue |= iterate.objective > ceiling
         if (above and overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError
 

@@ -52,6 +52,16 @@ def first_equilibrium(
     )
 
 
+def is_far_start(point: Point, x: Array, system: System) -> bool:
+    """Whether the unknowns of a start had to move, as they need not after an earlier solve.
+
+    Gauss-Newton steps suit only such a start. From the minimum of a similar objective they
+    overshoot, above all along a sigma of zero, in which the residuals have no slope.
+    """
+    moves = np.abs(point.x - x)[system.offset :]
+    return not len(moves) or bool(np.median(moves) > 1e-8)
+
+
 def _listed(system: System, values: Array, shown: Array) -> str:
     rows = zip(system.names, values * system.units, shown, strict=True)
     return ", ".join(f"{name} = {value:.4g}" for name, value, wanted in rows if wanted)

@@ -18,7 +18,7 @@ from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
-from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium
+from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium, is_far_start
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.ipopt.nlp import Nlp, Options, Steering
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
@@ -66,12 +66,12 @@ class _Mpec:
         self.nlp = Nlp(equilibrium, point)
         self.driver = Driver(self.nlp, self.warnings)
         if settings.stages:
-            return self._staged(point)
+            return self._staged(point, is_far_start(point, x, self.system))
         end, solved = self._run("IPOPT", point, None)
         return (self._checked(end) if solved else None) or self._failure(end)
 
-    def _staged(self, here: Point) -> Solution:
-        system, radius, fast = self.system, self.settings.stage_radius, True
+    def _staged(self, here: Point, fast: bool) -> Solution:
+        system, radius = self.system, self.settings.stage_radius
         for stage in range(self.settings.stages):
             self.stages = stage + 1 if stage else 0
             watch = _Watch(self, here, radius, fast)

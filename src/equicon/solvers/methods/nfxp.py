@@ -15,7 +15,7 @@ from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
-from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium
+from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium, is_far_start
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
 from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step
@@ -34,7 +34,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     equilibrium.wants_tangents = True
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
-    radius, last_length, falling_fast, iterations = 1.0, 0.0, True, 0
+    radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(point, x, system), 0
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:

@@ -6,6 +6,9 @@ import numpy as np
 
 from equicon.program import Array
 
+# A slope of this part of the gradient counts as none, as does a step of this part of the radius.
+_NO_SLOPE, _AT_REST = 1e-2, 1e-3
+
 
 def bounded_step(
     gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array
@@ -31,11 +34,18 @@ def bounded_step(
 
 
 def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
-    """The minimiser within a ball, found by bisection on the damping of the Newton step."""
+    """The minimiser within a ball, found by bisection on the damping of the Newton step.
+
+    A direction that curves down but has no slope, such as a sigma of zero, waits until the others
+    have come to rest. It often curves up by then. If not, the point is a saddle, and is left.
+    """
     values, vectors = np.linalg.eigh(hessian)
     along = vectors.T @ gradient
     least = 1e-13 * max(1.0, float(np.abs(values).max()))
-    values = values - min(values[0], 0.0)
+    curves_down = values < -1e7 * least
+    waits = curves_down & (np.abs(along) <= _NO_SLOPE * np.linalg.norm(along))
+    along[waits], values[waits] = 0.0, 0.0
+    values = values - min(values.min(), 0.0)
     low, high = least, least + float(np.linalg.norm(along)) / radius
     if np.linalg.norm(along / (values + low)) <= radius:
         high = low
@@ -43,4 +53,8 @@ def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
         middle = np.sqrt(low * high)
         inside = np.linalg.norm(along / (values + middle)) <= radius
         low, high = (low, middle) if inside else (middle, high)
-    return np.asarray(-vectors @ (along / (values + high)))
+    step = -along / (values + high)
+    if curves_down[0] and np.linalg.norm(step) < _AT_REST * radius:
+        largest = vectors[np.abs(vectors[:, 0]).argmax(), 0]
+        step[0] = np.sqrt(radius**2 - step[1:] @ step[1:]) * np.sign(step[0] or largest)
+    return np.asarray(vectors @ step)
