@@ -83,7 +83,10 @@ class Run:
 
         def solve(values: Mapping[str, Array] | None, task: str) -> Solution:
             once = partial(self._solve_once, system, task=task, algorithm=algorithm)
-            return once(values) if finish is None else finish(once(values), once)
+            solution = once(values)
+            # A trial that has come to an end must not be stopped, and lost, while it is amended.
+            self.monitor.on_iterate = None
+            return solution if finish is None else finish(solution, once)
 
         first = solve(values, task)
         searches, self._searches = self._searches, False

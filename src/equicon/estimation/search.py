@@ -259,7 +259,7 @@ class Search:
         if near is not None and near.reduced is not None:
             x += (theta - x[system.free]) @ near.reduced.tangents
         x[system.free] = theta
-        suspect = not self.best.converged or self._is_suspect()
+        suspect = hopeless < np.inf or not self.best.converged or self._is_suspect()
         self._starts.append(theta)
         path, patience = [theta], _PATIENCE if suspect else max(6, int(_BUDGET * self._first_cost))
         limit = min(self._work() + max(patience, _PATIENCE), self._most_work)

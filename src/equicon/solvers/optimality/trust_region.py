@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from equicon.errors import EquilibriumError
 from equicon.program import Array
 
 # A slope of this part of the gradient counts as none, as does a step of this part of the radius.
@@ -14,6 +15,8 @@ def bounded_step(
     gradient: Array, hessian: Array, radius: float, lower: Array, upper: Array
 ) -> Array:
     """A step within the radius and the bounds that lowers the quadratic model."""
+    if not np.isfinite(hessian).all():
+        raise EquilibriumError("the objective's curvature is not finite")
     step = np.zeros(len(gradient))
     moving = ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
     while moving.any():
