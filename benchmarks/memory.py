@@ -3,6 +3,7 @@
 usage: python benchmarks/memory.py [CASE ...]
 """
 
+import ctypes
 import subprocess
 import sys
 import threading
@@ -32,6 +33,8 @@ def measure(case, method):
     spec, sizes, keys = CASES[case]
     model, estimates = equicon.from_spec(spec, simulation=sizes, **keys), []
     equicon.from_spec("blp", nodes=2).estimate(method, starts=1)  # which loads the libraries
+    if sys.platform == "linux":
+        ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse what the simulation freed
     footprint, process = System.footprint, psutil.Process()
     System.footprint = lambda system: estimates.append(footprint(system)) or estimates[-1]
     sizes = [process.memory_info().rss]

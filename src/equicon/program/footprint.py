@@ -16,11 +16,13 @@ from equicon.program.threads import thread_count
 ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
-_ELEMENT, _DEPENDENCE = 16.0, 3.0
+_ELEMENT, _DEPENDENCE = 21.5, 6.0
+# MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
+_BY_MPEC = 1.55
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 400.0, 50.0, 600.0
-# An element takes this in a part that keeps its point.
-_KEPT = 6.0
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 300.0, 50.0, 650.0
+# In a part that keeps its point, an element takes this for each variable that it depends on.
+_KEPT = 7.8
 
 
 class Footprint(NamedTuple):
@@ -47,8 +49,9 @@ def footprint_of(
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * min(thread_count() / parts, 1)
         kept = min(_kept_bytes(graph), ROOM)
-    common = arrays + rows * (_CONSTRAINT + _TANGENT * parameters)
-    return Footprint(common + kept * revisited, common + kept + _IN_IPOPT * rows)
+    vectors = rows * (_CONSTRAINT + _TANGENT * parameters)
+    by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
+    return Footprint(arrays + vectors + kept * revisited, by_mpec)
 
 
 def fitting(graphs: Iterable[Graph]) -> list[bool]:
@@ -58,7 +61,8 @@ def fitting(graphs: Iterable[Graph]) -> list[bool]:
 
 def _kept_bytes(graph: Graph) -> float:
     """What a part's point and its Jacobian take between visits."""
-    return _KEPT * sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
+    computed = (node for node in graph.nodes if isinstance(node, Operation))
+    return _KEPT * sum(size_of(node.axes) * len(node.varies_with) for node in computed)
 
 
 def _working_bytes(nodes: Iterable[Node]) -> float:
