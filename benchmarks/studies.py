@@ -32,9 +32,9 @@ SU_JUDD = {"replications": 250, "methods": ["mpec", "nfxp"], "starts": 5}
 # The paper gives no measurement error. This one gives about its standard errors.
 ERROR_SD = 0.25
 COVERAGE = {"replications": 200, "starts": 1}
-PANEL = {"households": 100, "periods": 52, "types": 1, "sizes": 2, "brands": 3, "stores": 3}
 BUNDLED = ["blp", "bus", "printers", "printers-nested", "cameras", "camcorders"]
 BUNDLED += ["camcorders-linear", "camcorders-seasons", "camcorders-survey"]
+BUNDLED += ["pure-small", "pure-large"]
 STUDIES: dict[str, Design] = {name: (name, {}, COVERAGE) for name in BUNDLED} | {
     "su-judd": ("bus", {}, SU_JUDD | {"sweep": {"discount": [0.975, 0.995, 0.9999]}}),
     "berry-pakes": berry_pakes([0.5, 1.5]),
@@ -48,11 +48,7 @@ STUDIES: dict[str, Design] = {name: (name, {}, COVERAGE) for name in BUNDLED} | 
         {"draws": 10, "simulation": {"periods": 30, "products": 20}},
         {},
     ),
-    "hendel-nevo": (
-        "detergent",
-        {"inventory_steps": 8, "shock_nodes": 3, "price_degree": 1, "simulation": PANEL},
-        {"replications": 50},
-    ),
+    "detergent": ("detergent", {}, {"replications": 50}),
 }
 
 

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
+from itertools import combinations, zip_longest
 from typing import Any, ClassVar
 
 import numpy as np
@@ -41,6 +41,8 @@ _HOPELESS = 30.0
 
 # A trial lies this far from the minimum that it tests.
 _REACH = 2.5
+# From further than this, a minimum's unknowns are a worse guess than the declared start.
+_FAR = 12.0
 # A trial that comes this close to a known minimum would end there. So would one that comes within
 # three times this distance by a step that covers two thirds of the way.
 _CLOSE = 0.2
@@ -203,7 +205,20 @@ class Search:
             moves *= self._at_bound()
             moves = np.where(self._small_sigmas(), np.maximum(-theta, _REACH) - theta, moves)
             yield self._inside(theta + _with_response(hessian, moves))
-        # Rival minima lie along the valley in which the objective is flattest.
+        # Trials near the known minima take turns with trials that owe nothing to them.
+        for pair in zip_longest(self._along_valleys(), self._scattered()):
+            yield from (theta for theta in pair if theta is not None)
+
+    def _scattered(self) -> Iterator[Array]:
+        """The default start with one sigma very large, and then a Halton sequence around it."""
+        for unit in np.eye(len(self._default))[self._is_sigma][:3]:
+            yield self._inside(self._default + 3 * _REACH * unit + self._is_sigma)
+        for normal in halton(2 * self.most_trials, len(self._default), seed=0)[1]:
+            spread = np.where(self._is_sigma, _REACH * np.exp(normal), normal)
+            yield self._inside(self._default + spread)
+
+    def _along_valleys(self) -> Iterator[Array]:
+        """Rival minima lie along the direction in which the objective is flattest."""
         for rank, reach in ((0, _REACH), (1, _REACH), (0, 2.5 * _REACH)):
             for minimum in self.minima[rank : rank + 1]:
                 if (reduced := minimum.solution.reduced) is not None:
@@ -213,9 +228,6 @@ class Search:
                     # The side from which the first solve came is the better known.
                     step *= -1 if step @ (self._starts[0] - there) > 0 else 1
                     yield from (self._inside(there + step), self._inside(there - step))
-        for normal in halton(2 * self.most_trials, len(theta), seed=0)[1]:
-            spread = np.where(self._is_sigma, 2 * _REACH * np.abs(normal), normal)
-            yield self._inside(self._default + spread)
 
     def _mirrors(self) -> Iterator[Array]:
         """The best minimum with sigmas of the other sign, where the nodes are not symmetric."""
@@ -252,9 +264,11 @@ class Search:
         return all(_is_below(solution.objective, m.solution.objective) for m in self.minima)
 
     def _try(self, theta: Array, solve: Solve, hopeless: float) -> None:
-        """Solve from a point, with the unknowns predicted from the nearest minimum's."""
+        """Solve from a point, with the unknowns predicted from those of a minimum nearby."""
         system, known = self._system, [] if self._is_game else [m.solution for m in self.minima]
         near = min(known, key=lambda s: np.abs(theta - self._place(s)).max(), default=None)
+        if near is not None and np.abs(theta - self._place(near)).max() > _FAR:
+            near = None
         x = system.start() if near is None else near.x.copy()
         if near is not None and near.reduced is not None:
             x += (theta - x[system.free]) @ near.reduced.tangents
