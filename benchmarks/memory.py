@@ -1,13 +1,15 @@
 """The estimate of memory beside what a solve really adds to its process at the peak.
 
 usage: python benchmarks/memory.py [CASE ...]
+
+Each case and method gets a process of its own, in which the script is called with both.
 """
 
 import ctypes
 import subprocess
 import sys
 import threading
-import time
+from unittest import mock
 
 import psutil
 
@@ -24,6 +26,7 @@ CASES = {
     "supply": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | PRICING),
     "durable": ("camcorders", {"periods": 75, "products": 90}, {"draws": 40, "refinements": 0}),
     "many-goods": ("camcorders", {"periods": 60, "products": 250}, {"draws": 80, "refinements": 0}),
+    "scanner": ("blp", {"markets": 1500, "products": 60}, STATIC | {"draws": 500}),
     "cameras": ("cameras", {}, {}),
 }
 
@@ -35,18 +38,24 @@ def measure(case, method):
     equicon.from_spec("blp", nodes=2).estimate(method, starts=1)  # which loads the libraries
     if sys.platform == "linux":
         ctypes.CDLL(None).malloc_trim(0)  # or the solve would reuse what the simulation freed
-    footprint, process = System.footprint, psutil.Process()
-    System.footprint = lambda system: estimates.append(footprint(system)) or estimates[-1]
+    footprint, process, done = System.footprint, psutil.Process(), threading.Event()
     sizes = [process.memory_info().rss]
 
+    def noted(system):
+        estimates.append(footprint(system))
+        return estimates[-1]
+
     def watch():
-        while True:
+        while not done.wait(0.005):
             sizes.append(process.memory_info().rss)
-            time.sleep(0.005)
 
     threading.Thread(target=watch, daemon=True).start()
-    model.estimate(method, starts=1)
-    return max(e.mpec if method == "mpec" else e.nested for e in estimates), max(sizes) - sizes[0]
+    with mock.patch.object(System, "footprint", noted):
+        model.estimate(method, starts=1)
+    done.set()
+    return max(e.mpec if method == "mpec" else e.nested for e in estimates), max(
+        max(sizes) - sizes[0], 1
+    )
 
 
 if __name__ == "__main__":

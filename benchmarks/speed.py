@@ -3,8 +3,9 @@
 usage: python benchmarks/speed.py [CASE ...] [--cap SECONDS] [--repeats N] [--rivals PYTHON]
                                   [--methods mpec,nfxp,paper,rival]
 
-The cases are the main bundled specs, and `nevo` and `autos`, whose data come with PyBLP. A rival
-(PyBLP or econirl) is left out, with a note, if it is not installed for the Python of `--rivals`.
+The cases are the main bundled specs, `nevo` and `autos`, whose data come with PyBLP, and `scanner`,
+which is `blp` with 600 markets, 50 products and 200 draws. A rival (PyBLP or econirl) is left out,
+with a note, if it is not installed for the Python of `--rivals`.
 The paper's algorithm is stopped at 25 times MPEC's time, or at `--cap` if that comes first.
 Run it on a machine that is doing nothing else. The status is 1 if two answers disagree.
 """
@@ -19,11 +20,12 @@ import time
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 HERE = Path(__file__).resolve().parent
-BUNDLED = "blp bus camcorders printers cameras pure-small pure-large detergent"
-RIVALS = {"nevo": "pyblp", "autos": "pyblp", "blp": "pyblp", "bus": "econirl"}
+BUNDLED = "blp scanner bus camcorders printers cameras pure-small pure-large detergent"
+RIVALS = {"nevo": "pyblp", "autos": "pyblp", "blp": "pyblp", "scanner": "pyblp", "bus": "econirl"}
 #: Nevo's (2000) starting values: for each term its sigma, and its pi by demographic.
 NEVO = {
     "constant": (0.3302, {"income": 5.4819, "age": 0.2037}),
@@ -57,11 +59,12 @@ ENVIRONMENT = os.environ | ONE_THREAD | {"PYTHONDONTWRITEBYTECODE": ""}
 PAPER_PATIENCE = 25
 
 
-def measure(command):
+def measure(command, threads=1):
     """A command's JSON with its whole time and peak memory, or its last words if it gave none."""
     with tempfile.TemporaryFile() as out, tempfile.TemporaryFile() as errors:
         began = time.perf_counter()
-        child = subprocess.Popen(command, stdout=out, stderr=errors, env=ENVIRONMENT)
+        environment = ENVIRONMENT | {"OMP_NUM_THREADS": str(threads)}
+        child = subprocess.Popen(command, stdout=out, stderr=errors, env=environment)
         usage = os.wait4(child.pid, 0)[2]
         seconds = time.perf_counter() - began
         child.wait()
@@ -86,6 +89,21 @@ def commands(case, spec, options):
             yield rival, [options.rivals, str(HERE / "speed_rivals.py"), rival, str(spec)]
 
 
+def simulated(case, folder, draws=0, **design):
+    """A bundled spec's data in files. Any `draws` become its agents, with one step of GMM."""
+    keys = {f"simulation.{key}": value for key, value in design.items()}
+    if draws:
+        nodes = np.random.default_rng(0).standard_normal((draws // 2, 2))
+        table = np.c_[np.full(draws, 1 / draws), np.r_[nodes, -nodes]]
+        agents, header = Path(f"{folder}-agents.csv"), "weights,nodes0,nodes1"
+        np.savetxt(agents, table, delimiter=",", header=header, comments="")
+        keys |= {"agents": json.dumps(str(agents)), "steps": 1}
+    changes = [part for key, value in keys.items() for part in ("--set", f"{key}={value}")]
+    simulate = ["-m", "equicon", "simulate", case, "--out", str(folder), "--quiet", *changes]
+    subprocess.run([sys.executable, *simulate], check=True)
+    return Path(folder, "spec.toml")
+
+
 def spec_of(case, folder):
     """The spec to estimate. A case that has a rival is written to files, which both can read."""
     spec = Path(folder, "spec.toml")
@@ -95,9 +113,10 @@ def spec_of(case, folder):
             key: str(data / v) for key, v in REAL[case].items() if key in ("products", "agents")
         }
         spec.write_text(tomli_w.dumps({"model": "blp", "steps": 1} | REAL[case] | files), "utf-8")
+    elif case == "scanner":
+        return simulated("blp", Path(folder, case), markets=600, products=50, draws=200)
     elif case in RIVALS:
-        simulate = ["-m", "equicon", "simulate", case, "--out", folder, "--quiet"]
-        subprocess.run([sys.executable, *simulate], check=True)
+        simulated(case, folder)
     return spec if spec.exists() else case
 
 

@@ -28,9 +28,12 @@ def pyblp(spec, folder):
         pyblp.Formulation(f"{spec['linear']} + prices", absorb),
         pyblp.Formulation(spec["random"]),
     ]
-    if traits:
+    if "agents" in spec:
         agents = pd.read_csv(folder / spec["agents"])
-        problem = pyblp.Problem(formulas, products, pyblp.Formulation(spec["demographics"]), agents)
+        if "market_ids" not in agents:
+            agents = products[["market_ids"]].drop_duplicates().merge(agents, how="cross")
+        demographics = pyblp.Formulation(spec["demographics"]) if traits else None
+        problem = pyblp.Problem(formulas, products, demographics, agents)
     else:
         problem = pyblp.Problem(
             formulas, products, integration=pyblp.Integration("product", spec["nodes"])

@@ -1,4 +1,4 @@
-"""How time and memory grow with ten times the markets or periods, the products, or the draws.
+"""Time and memory at the sizes of real data, on one thread and on two, and at a tenth of the size.
 
 usage: python benchmarks/speed_scaling.py [blp] [camcorders] [wide]
 
@@ -6,53 +6,44 @@ Time is that of the estimation alone, and memory the process's peak. "wide" is t
 MPEC is known to lose: 2 markets of 1,000 products.
 """
 
-import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
-from speed import measure, ours
+from speed import measure, ours, simulated
 
-STATIC = {"integration": "halton", "steps": 1}
-BASES = {
-    "blp": ({"simulation.markets": 40, "simulation.products": 20, "draws": 100}, STATIC),
-    "camcorders": ({"simulation.periods": 24, "simulation.products": 16, "draws": 12}, {}),
+#: A bundled spec, its markets or periods and its products, and its draws.
+CASES = {
+    "blp": ("blp", {"markets": 3000, "products": 60, "draws": 500}),
+    "camcorders": ("camcorders", {"periods": 100, "products": 300, "draws": 100}),
+    "wide": ("blp", {"markets": 2, "products": 1000, "draws": 100}),
 }
 
 
-def fits(spec, keys):
-    with tempfile.TemporaryDirectory() as folder:
-        changes = [part for key, value in keys.items() for part in ("--set", f"{key}={value}")]
-        simulate = ["-m", "equicon", "simulate", spec, "--out", folder, "--quiet", *changes]
-        subprocess.run([sys.executable, *simulate], check=True)
-        return {m: measure(ours(Path(folder, "spec.toml"), m)) for m in ("mpec", "nfxp")}
-
-
-def show(label, found, base=None):
-    cells = []
-    for method, fit in found.items():
-        assert fit.get("converged"), fit
-        seconds, megabytes = fit["seconds"]["total"], fit["megabytes"]
-        cells += [f"{seconds:.2f} s", f"{megabytes:.0f} MB"]
-        if base:
-            cells[-2] += f" (× {seconds / base[method]['seconds']['total']:.1f})"
-            cells[-1] += f" (× {megabytes / base[method]['megabytes']:.1f})"
+def show(label, spec, threads=1, base=None):
+    """Print a row for both methods, with the time of `base` over its own, and return the fits."""
+    fits, cells = {m: measure(ours(spec, m), threads) for m in ("mpec", "nfxp")}, []
+    for method, fit in fits.items():
+        seconds = fit["seconds"]["total"]
+        ratio = f"{base[method]['seconds']['total'] / seconds:.1f}" if base else ""
+        time = f"{seconds:.1f}" if fit["converged"] else "not converged"
+        cells += [time, ratio, f"{fit['megabytes'] / 1024:.2f}"]
     print(f"| {' | '.join([label, *cells])} |", flush=True)
+    return fits
 
 
 def main(names):
-    print("| Size | MPEC time | MPEC memory | NFXP time | NFXP memory |\n|---|--:|--:|--:|--:|")
-    for spec in (name for name in names if name != "wide"):
-        sizes, keys = BASES[spec]
-        words = {key: key.split(".")[-1] for key in sizes}
-        base = fits(spec, sizes | keys)
-        show(f"{spec}: {', '.join(f'{sizes[key]} {word}' for key, word in words.items())}", base)
-        for key, word in words.items():
-            show(f"10 times the {word}", fits(spec, sizes | keys | {key: 10 * sizes[key]}), base)
-    if "wide" in names:
-        wide = {"simulation.markets": 2, "simulation.products": 1000, "draws": 100}
-        show("blp: 2 markets, 1000 products, 100 draws", fits("blp", wide | STATIC))
+    print("| Size | MPEC, s | Faster by | GB | NFXP, s | Faster by | GB |\n|---|" + "--:|" * 6)
+    for name in names:
+        case, sizes = CASES[name]
+        with tempfile.TemporaryDirectory() as folder:
+            spec = simulated(case, f"{folder}/whole", **sizes)
+            base = show(", ".join(f"{count:,} {word}" for word, count in sizes.items()), spec)
+            if name != "wide":
+                show("on two threads", spec, 2, base)
+                for word, count in sizes.items():
+                    spec = simulated(case, f"{folder}/{word}", **sizes | {word: count // 10})
+                    show(f"a tenth of the {word}", spec, 1, base)
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*BASES, "wide"])
+    main(sys.argv[1:] or CASES)

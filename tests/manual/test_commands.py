@@ -26,7 +26,7 @@ import equicon
 from equicon.models.berry_pakes.equations import inversions
 
 PIP, TASK, PYTEST, EQUICON = "pip install ", r"python tasks.py \w+$", "pytest ", "equicon "
-BENCHMARK, LESSON = "python benchmarks/", "(python|jupytext) .*(lessons/|docs/study)"
+BENCHMARK, LESSON = "python benchmarks/", "(python|jupytext) .*(lessons/|docs/(scanner-)?study)"
 SURFACE = "python tests/cli/surface.py$"
 
 
@@ -159,12 +159,13 @@ SMALL = {
     "berry_pakes_tables.py": ("1 5", {"draws": 100}, "Table 7"),
     "hendel_nevo.py": ("--methods nfxp", {"simulation": PANEL, **COARSE}, "nfxp: "),
     "jobs.py": ("2", {}, "are identical"),
+    "memory.py": ("cameras nfxp", {"draws": 20}, "| cameras | nfxp |"),
     "minima.py": ("blp --markets 1", {}, "blp: 1 of 1"),
     "optimal_instruments.py": ("--replications 1", CAMCORDERS | {"nodes": 2}, "1 replications"),
     "pyblp_tutorials.py": ("nested --pyblp check", {}, "PyBLP objective 690.2596"),
     "real_data.py": ("bus", {}, "1 of 1 runs pass"),
     "speed.py": ("bus --repeats 1 --methods mpec,nfxp", {}, "| bus | nfxp |"),
-    "speed_scaling.py": ("wide", {}, "1000 products"),
+    "speed_scaling.py": ("wide", {}, "1,000 products"),
     "studies.py": ("out melnikov --replications 1 --jobs 1", {}, "static logit"),
     "studies_su_judd.py": ("--samples 1 --fresh 2", {}, "5 of 5 starts"),
 }

@@ -26,13 +26,13 @@ from equicon.solvers import Monitor, Solution
 from equicon.solvers.monitor import Iterate
 
 # The number of trials after a sign of a trap.
-_AFTER_SIGN = 5
+_AFTER_SIGN = 9
 # With no such sign, further trials begin while all would take this share of the first solve.
 _BUDGET = 0.6
 # A trial that is still above the best minimum is given up after this much work of its own, or of
 # all trials. Work is counted in iterations.
 _PATIENCE, _MOST_WORK = 25, 80
-# A program whose largest array has fewer elements than this may do twice the work.
+# A program whose largest array has fewer elements than this may do three times the work.
 _SMALL = 10_000
 # This many sweeps count as an iteration. Where an equilibrium barely exists, a step takes hundreds.
 _SWEEPS = 20
@@ -82,7 +82,7 @@ class Search:
     """
 
     #: The most trials of one search.
-    most_trials: ClassVar[int] = 8
+    most_trials: ClassVar[int] = 14
 
     def __init__(
         self, first: Solution, monitor: Monitor, unsigned: Collection[str] = (), scale: float = 1.0
@@ -102,7 +102,7 @@ class Search:
         self._unfinished: list[Solution] = []
         self._first_cost, self._spent = max(len(monitor.history), first.iterations), 0
         self._first_sweeps = monitor.sweeps
-        self._most_work = _MOST_WORK * (2 if system.graph.largest < _SMALL else 1)
+        self._most_work = _MOST_WORK * (3 if system.graph.largest < _SMALL else 1)
         self._note(first)
 
     @property
