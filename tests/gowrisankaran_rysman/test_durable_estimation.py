@@ -28,7 +28,7 @@ def fit():
 
 SPECIFICATIONS = {
     "base": {},
-    "micro moment": {"steps": 2, "simulation": {"respondents": 4000}},
+    "micro moment": {"steps": 2, "initial_update": True, "simulation": {"respondents": 4000}},
     "number of products": {"process": "products"},
     "perfect foresight": {"process": "perfect-foresight"},
     "extra random coefficients": {"random": "1 + log(prices) + x1"},

@@ -13,7 +13,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations, zip_longest
+from itertools import combinations, islice, zip_longest
 from typing import Any, ClassVar
 
 import numpy as np
@@ -22,6 +22,7 @@ from equicon.econometrics.integration import halton
 from equicon.errors import InputError
 from equicon.estimation.parameters import default_start
 from equicon.program import Array
+from equicon.program.external import calls_external
 from equicon.solvers import Monitor, Solution
 from equicon.solvers.monitor import Iterate
 
@@ -102,7 +103,8 @@ class Search:
         self._unfinished: list[Solution] = []
         self._first_cost, self._spent = max(len(monitor.history), first.iterations), 0
         self._first_sweeps = monitor.sweeps
-        self._most_work = _MOST_WORK * (3 if system.graph.largest < _SMALL else 1)
+        is_small = system.graph.largest < _SMALL and not calls_external(system.graph)
+        self._most_work = _MOST_WORK * (3 if is_small else 1)
         self._note(first)
 
     @property
@@ -206,7 +208,8 @@ class Search:
             moves = np.where(self._small_sigmas(), np.maximum(-theta, _REACH) - theta, moves)
             yield self._inside(theta + _with_response(hessian, moves))
         # Trials near the known minima take turns with trials that owe nothing to them.
-        for pair in zip_longest(self._along_valleys(), self._scattered()):
+        yield from islice(nearby := self._along_valleys(), 2)
+        for pair in zip_longest(self._scattered(), nearby):
             yield from (theta for theta in pair if theta is not None)
 
     def _scattered(self) -> Iterator[Array]:

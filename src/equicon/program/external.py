@@ -9,6 +9,7 @@ import numpy as np
 
 from equicon.errors import InputError
 from equicon.program.expressions import Call, Expression
+from equicon.program.graph import Graph
 from equicon.program.indices import Index, Over, as_indices, describe, with_parents
 from equicon.program.tensor import Array, Axes, Tensor
 
@@ -119,3 +120,8 @@ class _Adapter:
 
     def _tensor(self, array: Array, axes: Axes) -> Tensor:
         return Tensor.of(np.asarray(array, float), self._batch + axes)
+
+
+def calls_external(graph: Graph) -> bool:
+    """Whether any node is an external function, whose cost its arrays do not show."""
+    return any(isinstance(getattr(node, "primitive", None), _Adapter) for node in graph.nodes)
