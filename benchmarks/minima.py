@@ -54,7 +54,13 @@ MODELS = {
         COARSE,
         8,
     ),
-    "hendel-nevo": ("detergent", {"households": 30, "periods": 52, "types": 1, "sizes": 2}, {}, 0),
+    "hendel-nevo": (
+        "detergent",
+        {"households": 30, "periods": 52, "types": 1, "sizes": 2},
+        # With two brands each, so few households often choose their brands without error.
+        {"consideration_sets": False},
+        0,
+    ),
 }
 
 
