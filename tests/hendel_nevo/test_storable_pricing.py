@@ -141,3 +141,11 @@ def test_surplus_with_a_log_price_is_the_area_under_demand():
     )
     with pytest.raises(InputError, match="not finite"):
         inelastic.analyze("surplus")
+
+
+def test_a_monopoly_of_a_necessity_has_no_prices_and_says_so():
+    needed = {"consumption": 20.0, "size[32]": -26.0, "size[64]": -48.0}
+    truth = {name.replace("]", ", 1]"): value for name, value in needed.items()}
+    fit = at_the_truth(DESIGN | {"truth": truth}, price_degree=1, **COARSE)
+    with pytest.raises(InputError, match="No equilibrium prices were found"):
+        fit.analyze("merger", firms=[1, 2, 3])

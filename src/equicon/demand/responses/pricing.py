@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equicon.demand.responses.interface import Change, Demand, Firms, Sales
-from equicon.errors import InputError
+from equicon.errors import EquilibriumError, InputError
 from equicon.program import Array
 from equicon.solvers.equilibrium.anderson import Anderson
 
@@ -17,8 +17,9 @@ from equicon.solvers.equilibrium.anderson import Anderson
 _TOLERANCE, _TRUSTED = 1e-10, 0.05
 # The search ends when this many steps have not halved the error, or this many have failed.
 _PATIENCE, _SETBACKS = 100, 8
-# A price this many times the highest in the data is on its way to infinity.
-_RUNAWAY = 1e3
+# A price this many times the highest in the data is on its way to infinity. So is one at the second
+# multiple, if the steps have long ceased to shrink.
+_RUNAWAY, _ADRIFT = 1e3, 3.0
 # The relative change in price over which first-order conditions are differenced.
 _STEP = 1e-6
 
@@ -84,7 +85,8 @@ class Game:
                 show(f"step {count}, prices still move by {errors.max():.0e}")
             if errors.max() < _TOLERANCE:
                 return outcome
-            if (runaway := np.abs(prices + steps) > _RUNAWAY * observed.max()).any():
+            limit = (_RUNAWAY if waited < _PATIENCE // 3 else _ADRIFT) * observed.max()
+            if (runaway := np.abs(prices + steps) > limit).any():
                 raise self._failure(runaway, "profit keeps rising with some prices")
             if errors.max() > 30 * best or waited == _PATIENCE // 3:
                 anderson.retreat()
@@ -109,8 +111,11 @@ class Game:
         return self._differenced(outcome) if exact is None else exact
 
     def _steps(self, prices: Array) -> tuple[Prices, Array]:
-        outcome = self.at(prices)
-        steps = outcome.sales.price_steps(self.firms, outcome.margins, self.free)
+        try:
+            outcome = self.at(prices)
+            steps = outcome.sales.price_steps(self.firms, outcome.margins, self.free)
+        except EquilibriumError as error:
+            raise self._failure(self.free, f"at the prices tried, {error}") from None
         if (rising := ~np.isfinite(steps)).any():
             raise self._failure(rising, "some sales do not fall as their prices rise")
         return outcome, steps
