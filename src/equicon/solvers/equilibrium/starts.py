@@ -52,14 +52,14 @@ def first_equilibrium(
     )
 
 
-def is_far_start(point: Point, x: Array, system: System) -> bool:
-    """Whether the unknowns of a start had to move, as they need not after an earlier solve.
+def is_far_start(equilibrium: Equilibrium, x: Array, solved: Point) -> bool:
+    """Whether a start is anything but the end of an earlier search, whose unknowns stay put.
 
     Gauss-Newton steps suit only such a start. From the minimum of a similar objective they
     overshoot, above all along a sigma of zero, in which the residuals have no slope.
     """
-    moves = np.abs(point.x - x)[system.offset :]
-    return not len(moves) or bool(np.median(moves) > 1e-8)
+    moves = np.abs(solved.x - x)[equilibrium.system.offset :]
+    return not (equilibrium.monitor.history and len(moves) and np.median(moves) < 1e-8)
 
 
 def _listed(system: System, values: Array, shown: Array) -> str:

@@ -66,7 +66,7 @@ class _Mpec:
         self.nlp = Nlp(equilibrium, point)
         self.driver = Driver(self.nlp, self.warnings)
         if settings.stages:
-            return self._staged(point, is_far_start(point, x, self.system))
+            return self._staged(point, is_far_start(equilibrium, x, point))
         end, solved = self._run("IPOPT", point, None)
         return (self._checked(end) if solved else None) or self._failure(end)
 

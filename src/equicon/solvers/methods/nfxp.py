@@ -34,7 +34,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     equilibrium.wants_tangents = True
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
-    radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(point, x, system), 0
+    radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(equilibrium, x, point), 0
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
