@@ -14,6 +14,7 @@ from equicon.demand.consumers import TasteData, product_deviations, taste_deviat
 from equicon.demand.data import ProductData
 from equicon.errors import InputError
 from equicon.estimation.run import Estimate
+from equicon.program import Array
 
 if TYPE_CHECKING:
     from equicon.demand.responses import Demand
@@ -77,7 +78,8 @@ def _liking_higher_prices(data: ProductData, params: Mapping[str, float]) -> flo
     groups = data.panel.regions.codes[markets] if data.dynamic else markets
     groups = groups if len(weights) > 1 else 0 * groups
     by_row, liking = product_deviations(data, params), 0.0
-    rows, counts = np.arange(len(mean)), np.ones(len(mean))
+    rows: Array = np.arange(len(mean))
+    counts: Array = np.ones(len(mean))
     if by_row is None:
         # Where utility is linear in price, one row stands for its whole group.
         alike = pd.DataFrame(np.c_[groups, mean, spread])

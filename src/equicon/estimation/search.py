@@ -237,7 +237,7 @@ class Search:
         theta, system = self._place(self.best), self._system
         image = -np.copysign(np.maximum(np.abs(theta), 1.0), theta)
         allowed = self._is_sigma & ~self._unsigned & (system.lower < image) & (image < system.upper)
-        signed = np.flatnonzero(allowed) if self.minima else []
+        signed = np.flatnonzero(allowed & bool(self.minima))
         for count in (1, 2) if len(signed) <= 3 else (1,):
             for flipped in combinations(signed, count):
                 yield np.where(np.isin(np.arange(len(theta)), flipped), image, theta)
