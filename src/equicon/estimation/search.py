@@ -118,14 +118,13 @@ class Search:
         """Make the trials. The monitor's history keeps only those that found a new best."""
         monitor, used = self._monitor, self._monitor.ipopt_iterations
         while not self._is_exhausted():
-            start = next(filter(self._is_new, self._trials() if self._goes_on() else ()), None)
-            is_mirror = start is None
-            if is_mirror and (start := next(filter(self._is_new, self._mirrors()), None)) is None:
+            trial = self._first_new(self._trials()) if self._goes_on() else None
+            start = self._first_new(self._mirrors()) if trial is None else trial
+            if start is None:
                 break
-            assert start is not None
             before, recorded = self.best, len(monitor.history)
             monitor.ipopt_iterations = 0
-            self._try(start, solve, _HOPELESS if is_mirror else np.inf)
+            self._try(start, solve, is_mirror=trial is None)
             # Its first equilibrium counts too, and a solver that shows no iterations is not free.
             self._spent += (len(monitor.history) - recorded or self._first_cost) + 1
             if self.best is before:
@@ -248,9 +247,11 @@ class Search:
         margin = np.minimum((upper - lower) / 10, _CLOSE / 2)
         return np.asarray(np.clip(theta, lower + margin, upper - margin))
 
-    def _is_new(self, theta: Array) -> bool:
+    def _first_new(self, points: Iterator[Array]) -> Array | None:
+        """The first of some points that is far from every start and minimum so far."""
         known = [*self._starts, *(self._place(minimum.solution) for minimum in self.minima)]
-        return all(self._distance(theta, other) > 3 * _CLOSE for other in known)
+        new = (p for p in points if all(self._distance(p, other) > 3 * _CLOSE for other in known))
+        return next(new, None)
 
     def _place(self, solution: Solution) -> Array:
         return np.asarray(solution.x[self._system.free])
@@ -266,7 +267,7 @@ class Search:
     def _is_below_all(self, solution: Solution) -> bool:
         return all(_is_below(solution.objective, m.solution.objective) for m in self.minima)
 
-    def _try(self, theta: Array, solve: Solve, hopeless: float) -> None:
+    def _try(self, theta: Array, solve: Solve, *, is_mirror: bool) -> None:
         """Solve from a point, with the unknowns predicted from those of a minimum nearby."""
         system, known = self._system, [] if self._is_game else [m.solution for m in self.minima]
         near = min(known, key=lambda s: np.abs(theta - self._place(s)).max(), default=None)
@@ -276,11 +277,11 @@ class Search:
         if near is not None and near.reduced is not None:
             x += (theta - x[system.free]) @ near.reduced.tangents
         x[system.free] = theta
-        suspect = hopeless < np.inf or not self.best.converged or self._is_suspect()
+        suspect = is_mirror or not self.best.converged or self._is_suspect()
         self._starts.append(theta)
         path, patience = [theta], _PATIENCE if suspect else max(6, int(_BUDGET * self._first_cost))
         limit = min(self._work() + max(patience, _PATIENCE), self._most_work)
-        ceiling = hopeless * abs(self.best.objective) if hopeless < np.inf else np.inf
+        ceiling = _HOPELESS * abs(self.best.objective) if is_mirror else np.inf
         watch = partial(self._watch, path=path, patience=patience, limit=limit, ceiling=ceiling)
         self._monitor.on_iterate = watch
         try:
