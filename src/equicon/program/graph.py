@@ -80,7 +80,7 @@ class Graph:
         self._uses.update(canonical * 2)
         for root in canonical:
             self._compile(root)
-        self.readers = {v: [node for node in self.nodes if v in node.reads] for v in spans}
+        self.readers = {v: {node for node in self.nodes if v in node.reads} for v in spans}
         #: The elements of the largest array that is computed, and the nodes of about that size.
         sizes = {node: size_of(node.axes) for node in self.nodes if isinstance(node, Operation)}
         self.largest = max(sizes.values(), default=0)
@@ -188,10 +188,9 @@ class Point:
 
     def __setitem__(self, variable: Variable, values: Array) -> None:
         self.x[self.graph.spans[variable]] = values
-        for node in self.graph.readers[variable]:
-            self._values.pop(node, None)
-            self._slopes.pop(node, None)
-            self._primitives.pop(node, None)
+        for known in (self._values, self._slopes, self._primitives):
+            for node in self.graph.readers[variable].intersection(known):
+                del known[node]
 
     def __contains__(self, node: Node) -> bool:
         return node in self._values
@@ -247,4 +246,5 @@ class Point:
 
     def inputs(self, node: Operation) -> list[Tensor]:
         """The values of the node's inputs."""
-        return [self.value(source) for source in node.inputs]
+        known = self._values
+        return [known.get(source) or self.value(source) for source in node.inputs]

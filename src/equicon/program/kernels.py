@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import operator
 import threading
-from collections import Counter
-from collections.abc import Callable, Sequence
-from copy import copy
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache, partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -14,7 +12,7 @@ from typing import Any, NamedTuple
 import casadi
 import numpy as np
 
-from equicon.program.tensor import Array, Axes, Tensor, contract
+from equicon.program.tensor import Array, Axes, Tensor, contract, size_of
 from equicon.program.threads import in_shares
 
 #: An input's position, a constant, or an operation's name followed by its operands.
@@ -79,15 +77,15 @@ class Kernel:
     """A scalar formula applied at every element of some axes."""
 
     def __init__(self, formula: Formula, axes: Axes) -> None:
-        # 1 and 1.0 are equal as cache keys, but one is an input and the other a constant.
-        self._key = (formula, repr(formula))
-        self._axes = axes
+        self._formula, self._axes = formula, axes
+        self._is_large = size_of(axes) >= _LARGE
+        self._tapes: dict[tuple[tuple[int, ...], int], _Tape] = {}
         self._known: dict[int, Array] | None = None
 
     def remembering(self) -> Kernel:
         """A copy for one set of inputs, which keeps the costly results that derivatives reuse."""
-        own = copy(self)
-        own._known = {}
+        own = Kernel.__new__(Kernel)
+        vars(own).update(vars(self), _known={})
         return own
 
     @property
@@ -121,12 +119,15 @@ class Kernel:
     def _run(
         self, inputs: Sequence[Tensor], active: tuple[int, ...], order: int
     ) -> dict[tuple[int, ...], Tensor]:
-        with _CASADI:
-            tape = _tape(self._key, len(inputs), active, order)
-        known = {} if self._known is None else self._known
-        results = tape.run([tensor.aligned(self._axes) for tensor in inputs], known)
-        tensors = {id(array): Tensor.trimmed(array, self._axes) for array in results.values()}
-        return {wrt: tensors[id(array)] for wrt, array in results.items()}
+        if (tape := self._tapes.get((active, order))) is None:
+            # 1 and 1.0 are equal as cache keys, but one is an input and the other a constant.
+            key = self._formula, repr(self._formula)
+            with _CASADI:
+                tape = self._tapes[active, order] = _tape(key, len(inputs), active, order)
+        axes, known = self._axes, {} if self._known is None else self._known
+        work = tape.run([tensor.aligned(axes) for tensor in inputs], known, self._is_large)
+        tensors = {number: Tensor.trimmed(work[number], axes) for number in tape.results}
+        return {wrt: tensors[number] for wrt, number in tape.outputs.items()}
 
 
 class _Step(NamedTuple):
@@ -134,6 +135,15 @@ class _Step(NamedTuple):
     #: The steps whose results it reads; for an input, that input's position.
     sources: tuple[int, ...]
     constant: float | None
+
+
+class _Instruction(NamedTuple):
+    number: int
+    function: Callable[..., Any]
+    sources: tuple[int, ...]
+    #: The sources that nothing reads after it, and that it may therefore write over.
+    spent: list[int]
+    costly: bool
 
 
 # Every distinct step of any tape, numbered, so that tapes can tell what they have in common.
@@ -148,12 +158,13 @@ class _Tape:
         function = casadi.Function("kernel", [symbols], list(outputs.values()), {"cse": True})
         names, registers = list(outputs), dict[int, int]()
         self._steps: dict[int, _Step] = {}
-        self._outputs: dict[tuple[int, ...], int] = {}
+        #: The step that gives each derivative.
+        self.outputs: dict[tuple[int, ...], int] = {}
         for at in range(function.n_instructions()):
             code, sources = function.instruction_id(at), function.instruction_input(at)
             target = function.instruction_output(at)[0]
             if code == casadi.OP_OUTPUT:
-                self._outputs[names[target]] = registers[sources[0]]
+                self.outputs[names[target]] = registers[sources[0]]
                 continue
             if code == casadi.OP_CONST:
                 step = _Step(code, (), function.instruction_constant(at))
@@ -163,39 +174,41 @@ class _Tape:
                 step = _Step(code, tuple(registers[source] for source in sources), None)
             registers[target] = number = _NUMBERS.setdefault(step, next(_serials))
             self._steps[number] = step
-        computed = {n: step for n, step in self._steps.items() if step.code in _INSTRUCTIONS}
-        uses = Counter(
-            [*self._outputs.values(), *(s for c in computed.values() for s in c.sources)]
-        )
-        # What only one step reads need not be kept, and that step may write over it.
-        self._passing = {n for n, c in computed.items() if uses[n] == 1 and c.code not in _COSTLY}
+        self.results = set(self.outputs.values())
+        steps = self._steps.items()
+        self._constants = {n: step.constant for n, step in steps if step.constant is not None}
+        self._inputs = [(n, step.sources[0]) for n, step in steps if step.code == casadi.OP_INPUT]
+        self._schedules: dict[tuple[int, ...], list[_Instruction]] = {}
 
-    def run(self, inputs: Sequence[Array], known: dict[int, Array]) -> dict[tuple[int, ...], Any]:
-        """The outputs. Costly results are taken from `known`, and added to it."""
-        work: dict[int, Any] = dict(known)
-        return {name: self._result(at, inputs, work, known) for name, at in self._outputs.items()}
+    def run(self, inputs: Sequence[Array], known: dict[int, Array], large: bool) -> dict[int, Any]:
+        """The outputs, by step. Costly results are taken from `known`, and added to it."""
+        if (schedule := self._schedules.get(given := tuple(known))) is None:
+            schedule = self._schedules[given] = self._schedule(given)
+        work: dict[int, Any] = self._constants | known
+        for number, at in self._inputs:
+            work[number] = inputs[at]
+        for number, function, sources, spent, costly in schedule:
+            operands = [work[source] for source in sources]
+            if large:
+                spare = [a for a in map(work.pop, spent) if _can_hold(a, operands)]
+                work[number] = in_shares(function, *operands, out=spare[0] if spare else None)
+            else:
+                work[number] = function(*operands)
+            if costly:
+                known[number] = work[number]
+        return work
 
-    def _result(
-        self, number: int, inputs: Sequence[Array], work: dict[int, Any], known: dict[int, Array]
-    ) -> Any:
-        if number in work:
-            return work[number]
-        code, sources, constant = self._steps[number]
-        if constant is not None:
-            return constant
-        if code == casadi.OP_INPUT:
-            return inputs[sources[0]]
-        operands = [self._result(source, inputs, work, known) for source in sources]
-        spare = None
-        for source, operand in zip(sources, operands, strict=True):
-            if source in self._passing and _can_hold(operand, operands):
-                spare = operand
-        result = in_shares(_INSTRUCTIONS[code], *operands, out=spare)
-        if number not in self._passing:
-            work[number] = result
-        if code in _COSTLY:
-            known[number] = result
-        return result
+    def _schedule(self, known: Collection[int]) -> list[_Instruction]:
+        """The steps that the outputs need, given the results of some."""
+        needed, schedule = set(self.results), []
+        for number, (code, sources, _) in reversed(self._steps.items()):
+            if number in needed and number not in known and code in _INSTRUCTIONS:
+                last = (source for source in set(sources) - needed)
+                spent = [s for s in last if self._steps[s].code in _INSTRUCTIONS.keys() - _COSTLY]
+                costly = code in _COSTLY
+                schedule.append(_Instruction(number, _INSTRUCTIONS[code], sources, spent, costly))
+                needed.update(sources)
+        return schedule[::-1]
 
 
 def _can_hold(array: Any, operands: Sequence[Any]) -> bool:

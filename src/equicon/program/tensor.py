@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import lru_cache
 from math import prod
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from equicon.program.threads import in_shares
+from equicon.program.threads import in_shares, shared
 
 Array = NDArray[Any]
 _FEW = 1_000
@@ -32,17 +32,17 @@ Axes = tuple[Axis, ...]
 
 def union(*groups: Iterable[Axis]) -> Axes:
     """The sorted axes that occur in any of the groups."""
-    return tuple(sorted({axis for group in groups for axis in group}))
+    return tuple(sorted(set().union(*groups)))
 
 
 def shape_of(axes: Iterable[Axis]) -> tuple[int, ...]:
     """The array shape of these axes."""
-    return tuple(axis.size for axis in axes)
+    return tuple([axis.size for axis in axes])
 
 
 def size_of(axes: Iterable[Axis]) -> int:
     """The number of elements that these axes span."""
-    return prod(axis.size for axis in axes)
+    return prod([axis.size for axis in axes])
 
 
 class Tensor(NamedTuple):
@@ -68,8 +68,8 @@ class Tensor(NamedTuple):
         array = np.asarray(array)
         if array.ndim == 0:
             return Tensor(array, ())
-        kept = _trimming(array.shape, axes)
-        return Tensor(array.reshape(shape_of(kept)), kept)
+        kept, shape = _trimming(array.shape, axes)
+        return Tensor(array.reshape(shape), kept)
 
     def aligned(self, axes: Axes) -> Array:
         """The array, with axes of length one added so that it broadcasts over `axes`."""
@@ -122,12 +122,12 @@ def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
         elif b.ndim == 0 and b == 1:
             result = a
         else:
-            result = in_shares(np.multiply, a.reshape(plan.shape_a), b.reshape(plan.shape_b))
+            result = plan.product(a.reshape(plan.shape_a), b.reshape(plan.shape_b))
     else:
         a = a.transpose(plan.order_a).reshape(plan.shape_a)
         b = b.transpose(plan.order_b).reshape(plan.shape_b)
         a, b = a.swapaxes(-1, -2) if plan.flip_a else a, b.swapaxes(-1, -2) if plan.flip_b else b
-        result = in_shares(np.matmul, a, b).reshape(plan.result_shape).transpose(plan.result_order)
+        result = plan.product(a, b).reshape(plan.result_shape).transpose(plan.result_order)
     return Tensor(np.asarray(result if plan.repeats == 1 else plan.repeats * result), plan.axes)
 
 
@@ -140,6 +140,7 @@ def _summed(array: Array, over: tuple[int, ...]) -> Array:
 
 
 class _Plan(NamedTuple):
+    product: Callable[[Array, Array], Array]
     axes: Axes
     repeats: int
     swap: bool
@@ -169,11 +170,13 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
         tuple(at for at, axis in enumerate(side) if axis in over and axis not in inner)
         for side in (first, second)
     )
+    size = max(size_of(left), size_of(right), size_of(axes))
+    product = shared(np.matmul if inner else np.multiply, size)
     if not inner:
         shape_a, shape_b = (
             tuple(axis.size if axis in side else 1 for axis in axes) for side in (first, second)
         )
-        return _Plan(axes, repeats, swap, presum_a, presum_b, shape_a, shape_b)
+        return _Plan(product, axes, repeats, swap, presum_a, presum_b, shape_a, shape_b)
     a, b = ([axis for axis in side if axis in axes or axis in inner] for side in (first, second))
     batch = [axis for axis in axes if axis in a and axis in b]
     rows, columns = ([axis for axis in side if axis in free] for side in (a, b))
@@ -183,6 +186,7 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
     a0, a1 = (inner, rows) if flip_a else (rows, inner)
     b0, b1 = (columns, inner) if flip_b else (inner, columns)
     return _Plan(
+        product,
         axes,
         repeats,
         swap,
@@ -211,5 +215,6 @@ def _alignment(own: Axes, wanted: Axes) -> tuple[Any, ...]:
 
 
 @lru_cache(maxsize=8192)
-def _trimming(shape: tuple[int, ...], axes: Axes) -> Axes:
-    return tuple(axis for axis, length in zip(axes, shape, strict=True) if length == axis.size)
+def _trimming(shape: tuple[int, ...], axes: Axes) -> tuple[Axes, tuple[int, ...]]:
+    kept = tuple(axis for axis, length in zip(axes, shape, strict=True) if length == axis.size)
+    return kept, shape_of(kept)

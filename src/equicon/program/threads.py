@@ -11,7 +11,8 @@ import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
-from functools import cache
+from functools import cache, partial
+from math import prod
 from typing import Any, TypeVar
 
 import numpy as np
@@ -85,6 +86,11 @@ def spans(length: int, count: int) -> list[slice]:
     return [slice(length * at // count, length * (at + 1) // count) for at in range(count)]
 
 
+def shared(function: Callable[..., Any], size: int) -> Callable[..., Any]:
+    """The function, `in_shares` if its largest array has enough elements."""
+    return partial(in_shares, function) if size >= 2 * _SHARE else function
+
+
 def in_shares(function: Callable[..., Any], *operands: Any, out: NDArray[Any] | None = None) -> Any:
     """An elementwise function or `np.matmul`, with a large result cut along its first long axis."""
     if sum([getattr(operand, "size", 1) for operand in operands]) < _SHARE // 4:
@@ -94,7 +100,7 @@ def in_shares(function: Callable[..., Any], *operands: Any, out: NDArray[Any] | 
     if function is np.matmul:
         shapes, core = [shape[:-2] for shape in shapes], (shapes[0][-2], shapes[1][-1])
     batch = np.broadcast_shapes(*shapes)
-    size = max(int(np.prod(batch + core)), *map(np.size, operands))
+    size = max(prod(batch + core), *map(np.size, operands))
     axis = next((at - len(batch) for at, length in enumerate(batch) if length > 1), None)
     if size < 2 * _SHARE or axis is None:
         return function(*operands, out=out)
