@@ -81,21 +81,21 @@ class Run:
             scale: What the solver's objective is multiplied by when it is reported.
         """
 
-        def solve(values: Mapping[str, Array] | None, task: str) -> Solution:
-            once = partial(self._solve_once, system, task=task, algorithm=algorithm)
-            solution = once(values)
-            # A trial that has come to an end must not be stopped, and lost, while it is amended.
-            self.monitor.on_iterate = None
-            return solution if finish is None else finish(solution, once)
+        def solve(task: str) -> Solve:
+            return partial(self._solve_once, system, task=task, algorithm=algorithm)
 
-        first = solve(values, task)
+        def finished(task: str, solution: Solution) -> Solution:
+            return solution if finish is None else finish(solution, solve(task))
+
+        first = finished(task, solve(task)(values))
         searches, self._searches = self._searches, False
         if not (searches and len(system.free) and Search.most_trials):
             return first
         # A trial's cost counts in the time. Its warnings are about a start that is not the user's.
         kept = self.iterations, self.stages, list(self.warnings), len(self.monitor.history)
         self.search = Search(first, self.monitor, unsigned, scale)
-        self.search.run(partial(solve, task=", ".join(filter(None, (task, "another start")))))
+        task = ", ".join(filter(None, (task, "another start")))
+        self.search.run(solve(task), partial(finished, task))
         self.iterations, self.stages, self.warnings, recorded = kept
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
         return self.search.best

@@ -10,17 +10,16 @@ Points are in the parameters' units, and a distance is the largest difference in
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
-from itertools import combinations, islice, zip_longest
 from typing import Any, ClassVar
 
 import numpy as np
 
-from equicon.econometrics.integration import halton
 from equicon.errors import InputError
-from equicon.estimation.parameters import default_start
+from equicon.estimation.trials import TrialPoints, place
 from equicon.program import Array
 from equicon.program.external import calls_external
 from equicon.solvers import Monitor, Solution
@@ -37,11 +36,12 @@ _PATIENCE, _MOST_WORK = 25, 80
 _SMALL = 10_000
 # This many sweeps count as an iteration. Where an equilibrium barely exists, a step takes hundreds.
 _SWEEPS = 20
-# A mirror image is given up once its objective is this many times the best.
-_HOPELESS = 30.0
+# A mirror image is given up once its objective is this many times the best. After a sign of a trap
+# it may first take a few iterations, in which the other parameters adjust.
+_HOPELESS, _ADJUSTING = 30.0, 4
+# A trial's pace is measured over this many iterations.
+_LATELY = 5
 
-# A trial lies this far from the minimum that it tests.
-_REACH = 2.5
 # From further than this, a minimum's unknowns are a worse guess than the declared start.
 _FAR = 12.0
 # A trial that comes this close to a known minimum would end there. So would one that comes within
@@ -49,12 +49,6 @@ _FAR = 12.0
 _CLOSE = 0.2
 # Two minima this close are one.
 _SAME = 0.02
-# A sigma below this is a sign of a trap, since zero is a stationary point of symmetric tastes.
-_SMALL_SIGMA = 0.25
-# So is a sigma above this: with tastes so dispersed, the objective is far from quadratic.
-_LARGE_SIGMA = 3.5
-# So is a sum of squares whose residuals change its curvature by more than this factor.
-_LARGE_RESIDUALS = 1.5
 
 #: Solves one system by one method, from values by name or from the declared start.
 Solve = Callable[[Mapping[str, Array] | None], Solution]
@@ -66,6 +60,27 @@ class Minimum:
 
     solution: Solution
     found: int = 1
+
+
+@dataclass
+class _Trial:
+    """A solve from a trial point, and when to give it up while it is above the best minimum."""
+
+    #: The most iterations, and the most work of all trials.
+    patience: int
+    limit: float
+    #: The highest objective, once it has had the iterations of `grace`.
+    ceiling: float
+    grace: int
+    path: list[Array]
+    objectives: list[float] = field(default_factory=list)
+
+    def is_catching_up(self, best: float) -> bool:
+        """Whether its recent pace would take it below the best minimum in as long again."""
+        if not _LATELY < len(self.objectives) < 2 * _PATIENCE:
+            return False
+        pace = (self.objectives[-1 - _LATELY] - self.objectives[-1]) / _LATELY
+        return self.objectives[-1] - pace * len(self.objectives) < best
 
 
 class _StoppedError(Exception):
@@ -90,11 +105,8 @@ class Search:
     ) -> None:
         self.first, self._monitor, self._scale = first, monitor, scale
         self._system = system = first.system
-        declared = [system.parameters[at] for at in system.free]
-        self._default = np.array([default_start(p) / p.unit for p in declared])
-        self._starts = [np.array([p.start / p.unit for p in declared])]
-        self._is_sigma = np.array([n.startswith("sigma[") and "," not in n for n in system.names])
-        self._unsigned = np.array([name in unsigned for name in system.names])
+        self._points = TrialPoints(system, unsigned)
+        self._starts = [self._points.given]
         # With several equilibria, equal parameters need not be the same minimum.
         self._is_game = system.program.several_equilibria
         #: The distinct minima, the lowest first.
@@ -114,17 +126,24 @@ class Search:
         refuted = unfinished and self._is_below_all(self.first)
         return self.minima[0].solution if self.minima and not refuted else self.first
 
-    def run(self, solve: Solve) -> None:
-        """Make the trials. The monitor's history keeps only those that found a new best."""
-        monitor, used = self._monitor, self._monitor.ipopt_iterations
+    def run(self, solve: Solve, finish: Callable[[Solution], Solution]) -> None:
+        """Make the trials. The monitor's history keeps only those that found a new best.
+
+        `finish` amends the solution of a trial that has come to its end.
+        """
+        monitor, used, points = self._monitor, self._monitor.ipopt_iterations, self._points
         while not self._is_exhausted():
-            trial = self._first_new(self._trials()) if self._goes_on() else None
-            start = self._first_new(self._mirrors()) if trial is None else trial
+            promising = points.promising(self.best, [minimum.solution for minimum in self.minima])
+            trial = self._first_new(promising) if self._goes_on() else None
+            mirrors = points.mirrors(self.best) if self.minima else []
+            start = self._first_new(mirrors) if trial is None else trial
             if start is None:
                 break
             before, recorded = self.best, len(monitor.history)
             monitor.ipopt_iterations = 0
-            self._try(start, solve, is_mirror=trial is None)
+            # The user's input has passed one solve, so an error is only about this start.
+            with suppress(_StoppedError, InputError):
+                self._note(finish(self._try(start, solve, is_mirror=trial is None)))
             # Its first equilibrium counts too, and a solver that shows no iterations is not free.
             self._spent += (len(monitor.history) - recorded or self._first_cost) + 1
             if self.best is before:
@@ -174,7 +193,8 @@ class Search:
             return False
         if self._is_suspect():
             return trials < _AFTER_SIGN + len(self.minima) - 1
-        if trials == 1 and self._starts[1] is self._default and self._at_bound().any():
+        at_bound = self.best.reduced is not None and self.best.reduced.at_bound.any()
+        if trials == 1 and self._starts[1] is self._points.default and at_bound:
             return True
         return self._spent * (trials + 1) / trials < _BUDGET * self._first_cost
 
@@ -185,133 +205,73 @@ class Search:
     def _is_suspect(self) -> bool:
         """Whether there is a sign that the best minimum is only a local one."""
         rivals = len(self.minima) > 1 or not self.first.converged
-        sigmas = self._is_sigma & (self._place(self.best) > _LARGE_SIGMA) | self._small_sigmas()
-        return bool(rivals or sigmas.any() or _has_large_residuals(self.best))
+        return rivals or self._points.is_suspect(self.best)
 
-    def _small_sigmas(self) -> Array:
-        return np.asarray(self._is_sigma & (self._place(self.best) < _SMALL_SIGMA))
-
-    def _at_bound(self) -> Array:
-        reduced = self.best.reduced
-        return np.zeros(len(self._default), bool) if reduced is None else reduced.at_bound
-
-    def _trials(self) -> Iterator[Array]:
-        """The points to try, the most promising first."""
-        yield self._default
-        system, best, theta = self._system, self.best, self._place(self.best)
-        if best.converged and best.reduced is not None:
-            hessian = best.reduced.hessian
-            # A small sigma is made large, and a parameter at a bound is moved well inside.
-            moves = np.where(theta - system.lower < system.upper - theta, 1.0, -1.0)
-            moves *= self._at_bound()
-            moves = np.where(self._small_sigmas(), np.maximum(-theta, _REACH) - theta, moves)
-            yield self._inside(theta + _with_response(hessian, moves))
-        # Trials near the known minima take turns with trials that owe nothing to them.
-        yield from islice(nearby := self._along_valleys(), 2)
-        for pair in zip_longest(self._scattered(), nearby):
-            yield from (theta for theta in pair if theta is not None)
-
-    def _scattered(self) -> Iterator[Array]:
-        """The default start with one sigma very large, and then a Halton sequence around it."""
-        for unit in np.eye(len(self._default))[self._is_sigma][:3]:
-            yield self._inside(self._default + 3 * _REACH * unit + self._is_sigma)
-        for normal in halton(2 * self.most_trials, len(self._default), seed=0)[1]:
-            spread = np.where(self._is_sigma, _REACH * np.exp(normal), normal)
-            yield self._inside(self._default + spread)
-
-    def _along_valleys(self) -> Iterator[Array]:
-        """Rival minima lie along the direction in which the objective is flattest."""
-        for rank, reach in ((0, _REACH), (1, _REACH), (0, 2.5 * _REACH)):
-            for minimum in self.minima[rank : rank + 1]:
-                if (reduced := minimum.solution.reduced) is not None:
-                    there = self._place(minimum.solution)
-                    valley = np.linalg.eigh(reduced.hessian)[1][:, 0]
-                    step = reach * valley / np.abs(valley).max()
-                    # The side from which the first solve came is the better known.
-                    step *= -1 if step @ (self._starts[0] - there) > 0 else 1
-                    yield from (self._inside(there + step), self._inside(there - step))
-
-    def _mirrors(self) -> Iterator[Array]:
-        """The best minimum with sigmas of the other sign, where the nodes are not symmetric."""
-        theta, system = self._place(self.best), self._system
-        image = -np.copysign(np.maximum(np.abs(theta), 1.0), theta)
-        allowed = self._is_sigma & ~self._unsigned & (system.lower < image) & (image < system.upper)
-        signed = np.flatnonzero(allowed & bool(self.minima))
-        for count in (1, 2) if len(signed) <= 3 else (1,):
-            for flipped in combinations(signed, count):
-                yield np.where(np.isin(np.arange(len(theta)), flipped), image, theta)
-
-    def _inside(self, theta: Array) -> Array:
-        """The point, kept clear of the bounds, which are often singular."""
-        lower, upper = self._system.lower, self._system.upper
-        margin = np.minimum((upper - lower) / 10, _CLOSE / 2)
-        return np.asarray(np.clip(theta, lower + margin, upper - margin))
-
-    def _first_new(self, points: Iterator[Array]) -> Array | None:
+    def _first_new(self, points: Iterable[Array]) -> Array | None:
         """The first of some points that is far from every start and minimum so far."""
-        known = [*self._starts, *(self._place(minimum.solution) for minimum in self.minima)]
+        known = [*self._starts, *(place(minimum.solution) for minimum in self.minima)]
         new = (p for p in points if all(self._distance(p, other) > 3 * _CLOSE for other in known))
         return next(new, None)
 
-    def _place(self, solution: Solution) -> Array:
-        return np.asarray(solution.x[self._system.free])
-
     def _named(self, solution: Solution) -> dict[str, float]:
-        values = self._place(solution) * self._system.units
+        values = place(solution) * self._system.units
         return dict(zip(self._system.names, values.tolist(), strict=True))
 
     def _distance(self, ours: Array, theirs: Array) -> float:
-        gaps = np.where(self._unsigned, np.abs(ours) - np.abs(theirs), ours - theirs)
+        gaps = np.where(self._points.unsigned, np.abs(ours) - np.abs(theirs), ours - theirs)
         return float(np.abs(gaps).max())
 
     def _is_below_all(self, solution: Solution) -> bool:
         return all(_is_below(solution.objective, m.solution.objective) for m in self.minima)
 
-    def _try(self, theta: Array, solve: Solve, *, is_mirror: bool) -> None:
+    def _try(self, theta: Array, solve: Solve, *, is_mirror: bool) -> Solution:
         """Solve from a point, with the unknowns predicted from those of a minimum nearby."""
         system, known = self._system, [] if self._is_game else [m.solution for m in self.minima]
-        near = min(known, key=lambda s: np.abs(theta - self._place(s)).max(), default=None)
-        if near is not None and np.abs(theta - self._place(near)).max() > _FAR:
+        near = min(known, key=lambda s: np.abs(theta - place(s)).max(), default=None)
+        if near is not None and np.abs(theta - place(near)).max() > _FAR:
             near = None
         x = system.start() if near is None else near.x.copy()
         if near is not None and near.reduced is not None:
             x += (theta - x[system.free]) @ near.reduced.tangents
         x[system.free] = theta
-        suspect = is_mirror or not self.best.converged or self._is_suspect()
-        self._starts.append(theta)
-        path, patience = [theta], _PATIENCE if suspect else max(6, int(_BUDGET * self._first_cost))
-        limit = min(self._work() + max(patience, _PATIENCE), self._most_work)
+        suspect, patience = self._is_suspect(), _PATIENCE
+        if not (is_mirror or suspect or not self.best.converged):
+            patience = max(6, int(_BUDGET * self._first_cost))
+        limit = self._work() + max(patience, _PATIENCE)
         ceiling = _HOPELESS * abs(self.best.objective) if is_mirror else np.inf
-        watch = partial(self._watch, path=path, patience=patience, limit=limit, ceiling=ceiling)
-        self._monitor.on_iterate = watch
+        self._starts.append(theta)
+        trial = _Trial(patience, limit, ceiling, _ADJUSTING * suspect, [theta])
+        self._monitor.on_iterate = partial(self._watch, trial)
         try:
-            self._note(solve(system.unpack(x)))
-        except (_StoppedError, InputError):
-            # The user's input has passed one solve, so an error is only about this start.
-            pass
+            return solve(system.unpack(x))
         finally:
             self._monitor.on_iterate = None
 
-    def _watch(
-        self, iterate: Iterate, path: list[Array], patience: int, limit: float, ceiling: float
-    ) -> None:
+    def _watch(self, trial: _Trial, iterate: Iterate) -> None:
         """Stop a trial that is heading for a known minimum, or that stays above the best."""
-        system = self._system
+        system, path = self._system, trial.path
         path.append(np.array([iterate.parameters[name] for name in system.names]) / system.units)
+        trial.objectives.append(iterate.objective)
         # Away from the equilibrium, MPEC's objective says little.
         holds = max(iterate.violations.values(), default=0.0) < 1e-2
         for minimum in [] if self._is_game else self.minima:
-            there = self._place(minimum.solution)
+            there = place(minimum.solution)
             before, now = (self._distance(theta, there) for theta in path[-2:])
-            mirrored = (path[-1] * there < 0)[self._unsigned].any()
+            mirrored = (path[-1] * there < 0)[self._points.unsigned].any()
             lower = holds and _is_below(iterate.objective, minimum.solution.objective)
             if now < max(_CLOSE, min(3 * _CLOSE, before / 3)) and (mirrored or not lower):
                 minimum.found += 1
                 raise _StoppedError
-        above = self.minima and iterate.objective > self.minima[0].solution.objective
-        overdue = len(path) > patience or self._work(len(path)) > limit
-        overdue |= iterate.objective > ceiling
-        if (above and overdue) or self._monitor.time_used > 0.7:
+        best, work = (
+            self.minima[0].solution.objective if self.minima else np.inf,
+            self._work(len(path)),
+        )
+        overdue = len(path) > trial.patience or work > trial.limit
+        overdue &= not (trial.patience == _PATIENCE and trial.is_catching_up(best))
+        overdue |= work > self._most_work or (
+            iterate.objective > trial.ceiling and len(path) > trial.grace
+        )
+        if (iterate.objective > best and overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError
 
     def _note(self, solution: Solution) -> None:
@@ -322,7 +282,7 @@ class Search:
                 self._unfinished.append(solution)
             return
         for known in self.minima:
-            near = self._distance(self._place(solution), self._place(known.solution)) < _SAME
+            near = self._distance(place(solution), place(known.solution)) < _SAME
             # Along a direction that the data do not identify, all points are one minimum.
             level = abs(objective - known.solution.objective) <= 1e-9 * abs(objective) + 1e-12
             if level or (near and not self._is_game):
@@ -335,26 +295,3 @@ class Search:
 def _is_below(ours: float, theirs: float) -> bool:
     """Whether an objective is lower by more than the error of a loosely solved equilibrium."""
     return ours < theirs - 1e-4 * min(abs(theirs), 100.0) - 1e-10
-
-
-def _with_response(hessian: Array, moves: Array) -> Array:
-    """Some parameters' moves, with the others' best response to them, at most `_REACH` long."""
-    rest, step = moves == 0, moves.copy()
-    if rest.any():
-        response = np.linalg.lstsq(hessian[np.ix_(rest, rest)], -(hessian @ moves)[rest])[0]
-        step[rest] = response / max(1.0, np.abs(response).max() / _REACH)
-    return step
-
-
-def _has_large_residuals(solution: Solution) -> bool:
-    """Whether a sum of squares owes much of its curvature to a poor fit.
-
-    Where the model fits, the Hessian is close to its Gauss-Newton part.
-    """
-    reduced = solution.reduced
-    if reduced is None or reduced.gauss_newton is None or reduced.at_bound.all():
-        return False
-    inside = np.ix_(~reduced.at_bound, ~reduced.at_bound)
-    ratio = np.linalg.lstsq(reduced.hessian[inside], reduced.gauss_newton[inside])[0]
-    sizes = np.abs(np.linalg.eigvals(ratio))
-    return bool(sizes.max() > _LARGE_RESIDUALS or sizes.min() < 1 / _LARGE_RESIDUALS)
