@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from equicon.data.markets.agents import Agents
 from equicon.demand.consumers import TasteData
 from equicon.demand.inference import infer
 from equicon.econometrics.restrictions import restricted_influence
@@ -20,7 +21,7 @@ from equicon.estimation.run import Estimate, Run
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium, Solution
 
-_OTHER_SEEDS = 4
+_OTHER_SEEDS, _TOLERANCE = 4, 1e-5
 # The draws deserve a warning if they make a standard error this many times as large.
 _INFLATION = 3.0
 
@@ -88,10 +89,27 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
         other = data.replace(seed=seed, integration="halton", agents=agents)
         rival = run.system(other, estimate.state)
         equilibrium = Equilibrium(rival, run.profile, run.monitor)
-        solved = equilibrium.solve(rival.start(system.unpack(x)), 1e-6).x
+        start = system.unpack(x)
+        if data.dynamic:
+            start = _of_nearest_consumers(system, start, data.population, other.population)
+        solved = equilibrium.solve(rival.start(start), _TOLERANCE).x
         moved = x + step @ (_residuals(rival, solved) - own) @ tangents
         changes.append(params(other, rival, solved) + params(data, system, moved) - 2 * base)
     return pd.DataFrame(changes)
+
+
+def _of_nearest_consumers(
+    system: System, values: dict[str, Array], ours: Agents, theirs: Agents
+) -> dict[str, Array]:
+    """The values of all unknowns, with each of their consumers given those of the most alike."""
+    scale = np.where((spread := ours.traits[0].std(axis=0)) > 0, spread, 1.0)
+    known, new = ours.traits[0] / scale, theirs.traits[0] / scale
+    nearest = [np.linalg.norm(known - traits, axis=1).argmin() for traits in new]
+    for unknown in system.program.unknowns:
+        for axis, index in enumerate(unknown.over):
+            if index.name == "consumer" and len(index) == len(known):
+                values[unknown.name] = values[unknown.name].take(nearest, axis)
+    return values
 
 
 def _residuals(system: System, x: Array) -> Array:

@@ -22,8 +22,9 @@ from equicon.solvers.linear.structure import Structure
 from equicon.solvers.monitor import Monitor
 from equicon.solvers.profile import Profile
 
-# Sweeps that have not halved their best error within this many are stalled.
-_PATIENCE = 30
+# Sweeps that have not halved their best error within this many are stalled. The first time, Newton's
+# method gets its turn sooner: a step of it costs about as many sweeps as the second number.
+_PATIENCE, _BEFORE_NEWTON = 30, 10
 
 
 class Equilibrium:
@@ -90,15 +91,17 @@ class Equilibrium:
             newton = self._may_use_newton and self.structure.is_direct(sweeper.point)
             if not newton and sweeper.error > tolerance:
                 sweeper.calibrate()
+            patient = newton or not self._may_use_newton
             while sweeper.error > tolerance and self.monitor.sweeps < limit:
                 before = sweeper.error
                 if newton:
                     self._newton(sweeper, tolerance, limit)
                 else:
-                    self._accelerate(sweeper, tolerance, limit)
-                if sweeper.error > 0.5 * before and not newton:
+                    patience = _PATIENCE if patient else _BEFORE_NEWTON
+                    self._accelerate(sweeper, tolerance, limit, patience)
+                if sweeper.error > 0.5 * before and patient and not newton:
                     break
-                newton = self._may_use_newton and not newton
+                newton, patient = self._may_use_newton and not newton, True
             # Rounding can stop the error a little short of a tolerance near its own size.
             if sweeper.error > max(tolerance, sweeper.noise()):
                 raise sweeper.failure()
@@ -142,7 +145,7 @@ class Equilibrium:
         system.assume_residuals(point, of_parts)
         return point
 
-    def _accelerate(self, sweeper: Sweeper, tolerance: float, limit: int) -> None:
+    def _accelerate(self, sweeper: Sweeper, tolerance: float, limit: int, patience: int) -> None:
         learnt = self.structure.inverse if sweeper.mirrors_linear_sweep else None
         anderson = Anderson(len(sweeper.state), learnt)
         best, progress = sweeper.save(), (sweeper.error, self.monitor.sweeps)
@@ -156,7 +159,7 @@ class Equilibrium:
                 best = sweeper.save()
             if best.error < 0.5 * progress[0]:
                 progress = best.error, self.monitor.sweeps
-            elif self.monitor.sweeps > progress[1] + _PATIENCE or best.error < sweeper.noise() / 10:
+            elif self.monitor.sweeps > progress[1] + patience or best.error < sweeper.noise() / 10:
                 break
         if sweeper.error > best.error:
             sweeper.restore(best)
