@@ -21,15 +21,21 @@ class Layout:
         slots = np.flatnonzero(real.array)
         self._slots = np.empty_like(slots)
         self._slots[positions.array.ravel()[slots]] = slots
+        self._is_plain = np.array_equal(self._slots, np.arange(real.array.size))
         #: Each slot's position in the flat vector, or -1 for padding.
         self.numbers = Tensor(np.where(real.array, positions.array, -1).astype(np.int32), self.axes)
 
     def flatten(self, tensor: Tensor, leading: Axes = ()) -> Array:
         """A tensor's real elements, after any leading axes."""
         array = tensor.expanded((*leading, *self.axes))
+        if self._is_plain:
+            return array.copy().reshape(*array.shape[: len(leading)], -1)
         return array.reshape(*array.shape[: len(leading)], -1).take(self._slots, axis=-1)
 
     def spread(self, flat: Array, leading: Axes = ()) -> Tensor:
         """The inverse of `flatten`, with zeros as padding."""
+        if self._is_plain:
+            shape = (*flat.shape[:-1], *self._positions.shape)
+            return Tensor(flat.astype(float).reshape(shape), (*leading, *self.axes))
         array = flat.take(self._positions, axis=-1) * self._real
         return Tensor(np.asarray(array), (*leading, *self.axes))

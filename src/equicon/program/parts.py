@@ -36,7 +36,7 @@ from equicon.program.threads import spans
 
 # A part's arrays have about this many elements in all, unless its largest would then have fewer
 # than the second number. Smaller parts stay in a nearer cache, but cost more in Python.
-ELEMENTS, CELLS = 3_000_000, 150_000
+ELEMENTS, CELLS = 1_500_000, 150_000
 
 
 class Division(NamedTuple):

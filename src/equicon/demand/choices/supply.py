@@ -22,7 +22,7 @@ from equicon.program import Array, Expression, Index, Program, asinh, data, exp,
 # The logarithm of cost is bent at this share of the price, so that it exists at every trial.
 _LEAST_COST = 1e-6
 # One unknown costs the solvers as much as this many elements of an array.
-_UNKNOWN_COST = 8
+_UNKNOWN_COST = 5
 
 
 def add_pricing(
@@ -138,7 +138,7 @@ def _total(
     """For each line, the sum of `value` over all the lines of its owner."""
     line = lines.group
     owner = owners[np.unique(lines.member.groups, return_index=True)[1]]
-    running, total = program.unknown(name, over=(lines.consumer, line)), value.sum(lines.member)
+    running, total = program.unknown(name, over=(line, lines.consumer)), value.sum(lines.member)
     if (continued := places(owner) > 0).any():
         total += data(continued, line) * running.previous(line)
         meaning += " It is a running sum over the firm's product lines."

@@ -97,13 +97,13 @@ class NullSpaceSolver:
             raise UnsupportedSystemError("IPOPT left the regular iteration")
         # IPOPT's right-hand side has its own row and multiplier where A'λ belongs.
         self._shortfall = self._product - self._stand_in[0] * jacobian if nlp.rows else 0.0
-        self._factor, self._diagonal = float(factor[0]), diagonal.copy()
+        self._factor, self._diagonal = float(factor[0]), self._embedded(diagonal)
         nlp.steering.proposed = 0.0
         # The step will ask for the move that restores the constraints, so that is found here too.
         self._residuals = nlp.system.constraints(nlp.iterate)
         particular = nlp.linearization.solve_with_tangents(self._residuals[None], STEP_TOLERANCE)
         moves = np.vstack([particular, nlp.linearization.tangents(STEP_TOLERANCE)])
-        moves, bent = moves[:, nlp.kept], self._multiply(moves)
+        bent = self._multiply(moves)
         self._restoring = moves[0], bent[0]
         self._linearization, self._tangents, self._bent = nlp.linearization, moves[1:], bent[1:]
         self._reduced = self._tangents @ self._bent.T
@@ -123,8 +123,8 @@ class NullSpaceSolver:
         particular, bent = self._restoring
         if not np.array_equal(bottom, self._residuals):
             moves = self._linearization.solve(bottom[None], STEP_TOLERANCE)
-            particular, bent = moves[0, nlp.kept], self._multiply(moves)[0]
-        remainder = top + self._shortfall - bent
+            particular, bent = moves[0], self._multiply(moves)[0]
+        remainder = self._embedded(top + self._shortfall) - bent
         descent = self._tangents @ remainder
         if np.isfinite(steering.radius):
             # A step across a bound would be cut short for all parameters, so it stops before one.
@@ -135,18 +135,26 @@ class NullSpaceSolver:
         else:
             along = np.linalg.solve(self._reduced, descent)
         steering.proposed = steering.proposed or float(np.linalg.norm(along))
-        slope = np.zeros((1, nlp.system.size))
-        slope[0, nlp.kept] = remainder - along @ self._bent
+        slope = (remainder - along @ self._bent)[None]
         tolerance = _ROUGH if steering.curvature == "objective" else STEP_TOLERANCE
-        top[:] = particular + along @ self._tangents
+        top[:] = (particular + along @ self._tangents)[nlp.kept]
         self.multipliers.propose(-top, -self._linearization.solve_transposed(slope, tolerance)[0])
         bottom[:] = self._stand_in
         bottom[:1] -= 1.0
 
     def _multiply(self, moves: Array) -> Array:
-        kept = self._nlp.kept
-        product = self._factor * self._hessian(moves)[:, kept]
-        return np.asarray(product + self._diagonal * moves[:, kept])
+        product = self._hessian(moves)
+        product *= self._factor
+        # IPOPT's diagonal is zero as a rule, but for the few variables that have bounds.
+        added = np.flatnonzero(self._diagonal)
+        product[:, added] += self._diagonal[added] * moves[:, added]
+        return product
+
+    def _embedded(self, values: Array) -> Array:
+        """A vector over IPOPT's variables as one over all, with zeros for fixed parameters."""
+        full = np.zeros(self._nlp.system.size)
+        full[self._nlp.kept] = values
+        return full
 
 
 @contextmanager

@@ -107,8 +107,15 @@ class LinearizationByParts(Linearization):
 
     def _added(self, total: Array, function: Callable[[Part, Linearization], Array]) -> Array:
         """A total over all variables, with what each part gives for its own added."""
-        for own, found in zip(self._parts, self._each(function), strict=True):
-            total[..., own.part.columns] += found
+        offset = self.system.offset
+
+        def add(part: Part, own: Linearization) -> Array:
+            found = function(part, own)
+            total[..., part.columns[offset:]] += found[..., offset:]
+            return found[..., :offset].copy()
+
+        # All parts share the parameters, so those are added afterwards, in a fixed order.
+        total[..., :offset] += sum(self._each(add))
         return total
 
     def _each(

@@ -25,7 +25,7 @@ _DENSE_ROWS = 250
 
 
 class Factorizer:
-    """Factorises consecutive blocks as a diagonal, banded, dense or general sparse matrix."""
+    """Factorises consecutive blocks as a diagonal, recursive, banded, dense or sparse matrix."""
 
     def __init__(self, blocks: Sequence[CompiledBlock], offset: int, jacobians: Jacobians) -> None:
         self._name = blocks[-1].name
@@ -51,6 +51,9 @@ class Factorizer:
         self._height = 2 * self._lower + self._upper + 1
         self._in_band = self._band_positions(self._height, below + self._lower + self._upper)
         self.is_diagonal = self._height == 1
+        self._lagged = below > 0
+        is_recursion = self._lower > 1 and not self._upper and self._size % self._lower == 0
+        self._is_recursion = is_recursion and (below[self._lagged] == self._lower).all()
 
     def __call__(self, jacobians: Jacobians) -> Solve:
         """Factorise the matrix at one point."""
@@ -58,6 +61,8 @@ class Factorizer:
         if self.is_diagonal:
             diagonal = self.diagonal(jacobians)
             return lambda rhs, transposed: rhs / diagonal
+        if self._is_recursion:
+            return self._recursion(values)
         if self._height * self._size > _BAND_WASTE * len(values) or self._height > self._size:
             is_dense = self._size <= _DENSE_ROWS or self._size**2 <= _BAND_WASTE * len(values)
             return self._dense(values) if is_dense else self._sparse(values)
@@ -83,6 +88,28 @@ class Factorizer:
 
     def _band_positions(self, height: int, level: Array) -> Array:
         return np.asarray(self._pattern.columns.astype(np.intp) * height + level)
+
+    def _recursion(self, values: Array) -> Solve:
+        """For rows that come in stretches, each of which reads only the stretch before it."""
+        rows, lagged = self._pattern.rows, self._lagged
+        diagonal, lag = (
+            np.bincount(rows[kind], values[kind], self._size).reshape(-1, self._lower)
+            for kind in (~lagged, lagged)
+        )
+        self._require(bool(diagonal.all()))
+        # Stretches that lie equally far along their chains are solved together.
+        number = np.arange(len(lag))
+        depth = number - np.maximum.accumulate(number * ~lag.any(axis=1))
+        levels = [np.flatnonzero(depth == level) for level in range(1, depth.max() + 1)]
+
+        def solve(rhs: Array, transposed: bool) -> Array:
+            found = rhs.reshape(len(rhs), *lag.shape) / diagonal
+            for later in levels[:: -1 if transposed else 1]:
+                own, read = (later - 1, later) if transposed else (later, later - 1)
+                found[:, own] -= lag[later] / diagonal[own] * found[:, read]
+            return np.asarray(found.reshape(rhs.shape))
+
+        return solve
 
     def _triangular(self, values: Array) -> Solve:
         band = np.bincount(self._in_triangle, values, self._size * (self._lower + 1))

@@ -1,6 +1,7 @@
 """The nested fixed point: a trust-region search over the parameters, with exact derivatives.
 
 Gauss-Newton steps lead while the objective or their length falls fast, and Newton steps finish.
+In a program so large that it has parts, most of those take a secant update of the last Hessian.
 Each inner solve starts from the first-order prediction of its answer and is only as exact as the
 step needs.
 """
@@ -17,6 +18,7 @@ from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium, is_far_start
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
+from equicon.solvers.optimality.secant import SecantHessian
 from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step
 
@@ -35,12 +37,13 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
     radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(equilibrium, x, point), 0
+    secant = SecantHessian()
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
         theta = here.point.x[system.free]
         curvature = here.gauss_newton if falling_fast and len(theta) else None
-        hessian = here.hessian if curvature is None else curvature
+        hessian = secant.at(here) if curvature is None else curvature
         step = bounded_step(
             here.gradient, hessian, radius, system.lower - theta, system.upper - theta
         )
@@ -70,8 +73,11 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             else:
                 shrinking = falling_fast and length < 0.1 * last_length
                 falling_fast = shrinking or gained > 0.2 * abs(here.objective)
+                secant.follow(here, there, step)
                 here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
+        if not (system.parts and 0.5 < ratio < 1.5):
+            secant.forget()
         if not ratio > 0.25:
             radius = length / 3
             if finished:
