@@ -22,8 +22,8 @@ from equicon.solvers.linear.structure import Structure
 from equicon.solvers.monitor import Monitor
 from equicon.solvers.profile import Profile
 
-# Sweeps that have not halved their best error within this many are stalled. The first time, Newton's
-# method gets its turn sooner: a step of it costs about as many sweeps as the second number.
+# Sweeps that have not halved their best error within this many are stalled. The first time,
+# Newton's method gets its turn sooner: a step of it costs about as much as the second number.
 _PATIENCE, _BEFORE_NEWTON = 30, 10
 
 
