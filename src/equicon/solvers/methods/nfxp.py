@@ -42,8 +42,9 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
         theta = here.point.x[system.free]
-        curvature = here.gauss_newton if falling_fast and len(theta) else None
-        hessian = secant.at(here) if curvature is None else curvature
+        hessian = here.gauss_newton if falling_fast else None
+        if hessian is None:
+            hessian = secant.at(here) if system.parts else here.hessian
         step = bounded_step(
             here.gradient, hessian, radius, system.lower - theta, system.upper - theta
         )
@@ -76,7 +77,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
                 secant.follow(here, there, step)
                 here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
-        if not (system.parts and 0.5 < ratio < 1.5):
+        if not 0.5 < ratio < 1.5:
             secant.forget()
         if not ratio > 0.25:
             radius = length / 3

@@ -49,7 +49,7 @@ class ReducedGradient:
     def gauss_newton(self) -> Array | None:
         """The Gauss-Newton Hessian, if the objective is a sum of squares."""
         residuals = self.system.program.residuals
-        if not residuals:
+        if not (residuals and len(self.tangents)):
             return None
         parts = (self.system.differentiate(r, self.point.x, self.tangents) for r in residuals)
         slopes = np.hstack([part.reshape(len(self.tangents), -1) for part in parts])
