@@ -3,9 +3,9 @@
 usage: python benchmarks/real_data.py [--data FOLDER] [--seconds 300] [--out DIR] [RUN ...]
 
 FOLDER holds `data/european-cars`, `data/detergent` and `cases/german-cars`, which are not
-distributed with Equicon. The runs are each spec of European cars, the same models on German cars,
-whole and by decade, and Hendel-Nevo on detergent. A RUN is a pattern for their names, such as
-'*-gr*', or a spec of your own.
+distributed with Equicon. The runs are each spec of European cars, the same models on German cars
+and on each country's decades, and Hendel-Nevo on detergent. A RUN is a pattern for their names,
+such as '*-gr*', or a spec of your own.
 
 A run passes if `equicon compare` ends within the time, either in a fit on which both methods agree
 or in a message that names what defeats the model. Read those messages: only you can judge them.
@@ -29,17 +29,19 @@ DECADES = {"": (1970, 1999), "70s": (1970, 1979), "80s": (1980, 1989), "90s": (1
 
 
 def grid(data, folder):
-    """The arguments of `equicon compare` for each run. German samples are written to `folder`."""
+    """The arguments of `equicon compare` for each run. Samples are written to `folder`."""
     cars = sorted(data.glob("data/european-cars/*.toml"))
     runs = {spec.stem: [str(spec)] for spec in cars}
-    if (german := data / "cases" / "german-cars" / "products.csv").exists():
-        products = pd.read_csv(german)
+    countries = {path.stem: path for path in data.glob("data/european-cars/*.csv")}
+    countries |= {"germany": path for path in data.glob("cases/german-cars/products.csv")}
+    for country, path in sorted(countries.items()):
+        products = pd.read_csv(path)
         for decade, years in DECADES.items():
-            sample = folder / f"germany{decade}.csv"
+            sample = folder / f"{country}{decade}.csv"
             products[products["period_ids"].between(*years)].to_csv(sample, index=False)
             for spec in (spec for spec in cars if spec.stem.startswith("uk-")):
-                name = spec.stem.replace("uk", sample.stem)
-                runs[name] = [str(spec), "--set", f"products={json.dumps(str(sample))}"]
+                run = [str(spec), "--set", f"products={json.dumps(str(sample))}"]
+                runs.setdefault(spec.stem.replace("uk", sample.stem), run)
     if (autos := data / "cases" / "autos" / "spec.toml").exists():
         runs["autos-pure"] = [str(autos), "--set", "model=berry-pakes", "--set", "start={}"]
     # On cars, Berry-Pakes says to fix the sigma of price. That advice has to lead to a fit.
