@@ -6,7 +6,7 @@ import pytest
 import equicon
 from equicon.estimation.search import Search
 from equicon.parallel.batch import Batch
-from equicon.program import Parameter, Program
+from equicon.program import Parameter, Program, exp
 
 pytestmark = pytest.mark.usefixtures("searching")
 METHODS = pytest.mark.parametrize("method", ["mpec", "nfxp"])
@@ -81,6 +81,23 @@ def test_a_minimum_that_another_start_undercuts_is_not_passed_off_as_global(star
     fit = Slide(start={"theta": start}).estimate("nfxp", solver={"nfxp": {"max_iterations": 10}})
     assert fit.converged == converges
     assert any("not the global minimum" in warning for warning in fit.warnings) == converges
+
+
+class Creep(Wells):
+    """A minimum near y = 0, and a lower one at 10, below a slope of 35 Newton steps."""
+
+    def equations(self, program: Program) -> None:
+        theta = program.parameter(Parameter("sigma[x]", 45.0, scale=1.0))
+        y = program.unknown("y")
+        program.constrain("y", determines=y, equation=y == theta)
+        program.minimize(exp(y - 10) - y - 3 / (1 + 4 * y**2))
+
+
+def test_a_trial_that_is_still_catching_up_is_not_given_up(monkeypatch):
+    monkeypatch.setattr(Search, "most_trials", 1)
+    fit = Creep(start={"sigma[x]": 0.1}).estimate("nfxp")
+    assert fit.params.loc["sigma[x]", "estimate"] == pytest.approx(10, abs=0.01)
+    assert fit.iterations > 30
 
 
 def test_agreement_is_not_called_a_proof():

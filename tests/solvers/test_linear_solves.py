@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.sparse import coo_array
 
 import equicon
-from equicon.program import System
+from equicon.program import Index, Program, System, data
 from equicon.solvers import Equilibrium, load_profile
 from equicon.solvers.ipopt.nlp import Nlp
 from equicon.solvers.linear.krylov import Inverse, KrylovSpace
@@ -37,6 +37,23 @@ def test_solves_match_the_dense_jacobian(spec, method):
         (linear.tangents()[:, nlp.kept] @ jacobian.T, 0),
     ):
         np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_recursion_over_an_outer_index_is_solved_exactly(seed):
+    random, program = np.random.default_rng(seed), Program()
+    step, lane = Index("step", 9), Index("lane", 4)
+    own, lag = random.uniform(1, 2, (2, 9, 4))
+    # Where a step does not read the one before, a new chain begins.
+    lag *= np.r_[0, random.random(8) < 0.7][:, None]
+    y = program.unknown("y", over=(step, lane))
+    equation = data(own, (step, lane)) * y == 1 + data(lag, (step, lane)) * y.previous(step)
+    program.constrain("y", determines=y, equation=equation)
+    system, rhs = System(program), random.standard_normal((2, 36))
+    linear = Equilibrium(system).linearize(system.point(system.start()))
+    matrix = np.diag(own.ravel()) - np.diag(lag.ravel()[4:], -4)
+    np.testing.assert_allclose(linear.solve(rhs) @ matrix.T, rhs, atol=1e-12)
+    np.testing.assert_allclose(linear.solve_transposed(rhs) @ matrix, rhs, atol=1e-12)
 
 
 def test_what_gmres_learns_shortens_later_solves():

@@ -19,6 +19,7 @@ from equicon.program import (
 )
 from equicon.solvers import Equilibrium, optimize
 from equicon.solvers.linear import jacobian
+from equicon.solvers.optimality.secant import SecantHessian
 
 RULE = {"linear": "1 + x1 + x2", "integration": "gauss-hermite", "nodes": 4, "steps": 1}
 STATIC = {"simulation": {"markets": 9, "products": 7}, "random": "0 + x1 + prices", **RULE}
@@ -90,6 +91,25 @@ def test_neither_parts_nor_threads_nor_room_change_an_estimate(request, monkeypa
     for fit in (fits[0], model.estimate(method)):
         assert fit.converged
         np.testing.assert_allclose(fit.params, whole.params, rtol=1e-6)
+
+
+def test_secant_hessians_lead_to_the_same_estimate_and_leave_it_an_exact_one(request, monkeypatch):
+    keys = STATIC | {"simulation": {"markets": 12, "products": 8, "xi_sd": 0.6}}
+    model, counts = equicon.BLP(**keys, start={"sigma[x1]": 4.0, "sigma[prices]": 1.5}), []
+    at = SecantHessian.at
+    whole = model.estimate("nfxp")
+    request.getfixturevalue("small_parts")
+
+    def counted(self, here):
+        hessian = at(self, here)
+        counts.append(np.allclose(hessian, here.hessian, rtol=1e-12))
+        return hessian
+
+    monkeypatch.setattr(SecantHessian, "at", counted)
+    fit = model.estimate("nfxp")
+    assert fit.converged and not all(counts)
+    np.testing.assert_allclose(fit.params, whole.params, rtol=1e-5)
+    np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-5)
 
 
 def chain(lagged):
