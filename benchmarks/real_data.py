@@ -33,7 +33,8 @@ def grid(data, folder):
     cars = sorted(data.glob("data/european-cars/*.toml"))
     runs = {spec.stem: [str(spec)] for spec in cars}
     countries = {path.stem: path for path in data.glob("data/european-cars/*.csv")}
-    countries |= {"germany": path for path in data.glob("cases/german-cars/products.csv")}
+    if (german := data / "cases" / "german-cars" / "products.csv").exists():
+        countries["germany"] = german
     for country, path in sorted(countries.items()):
         products = pd.read_csv(path)
         for decade, years in DECADES.items():
