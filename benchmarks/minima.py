@@ -35,6 +35,7 @@ WIDE = {
     "sigma[constant]": 0.079,
     "sigma[log(prices)]": 0.345,
 }
+DURABLE = {"periods": 24, "products": 12, "xi_sd": 0.02, "truth": WIDE}
 COARSE = {"holding_nodes": 6, "value_nodes": 8, "shock_nodes": 3}
 # How many random starts look for the global minimum, and their reach, where not 2 and 3.
 RIVALS = {"blp": (5, 10), "carranza": (3, 5)}
@@ -48,12 +49,8 @@ MODELS = {
     "melnikov": ("printers", {"periods": 60, "error_sd": 0.25}, {}, 0),
     "berry-pakes": ("pure-small", {}, {"draws": 200}, 0),
     "carranza": ("cameras", {"periods": 10, "products": 20, "xi_sd": 0.3}, {}, 20),
-    "gowrisankaran-rysman": (
-        "camcorders",
-        {"periods": 24, "products": 12, "xi_sd": 0.02, "truth": WIDE},
-        COARSE,
-        8,
-    ),
+    "gowrisankaran-rysman": ("camcorders", DURABLE, COARSE, 8),
+    "gowrisankaran-rysman-halton": ("camcorders", DURABLE, COARSE | {"draws": 20}, 0),
     "hendel-nevo": (
         "detergent",
         {"households": 30, "periods": 52, "types": 1, "sizes": 2},
