@@ -29,8 +29,8 @@ from equicon.solvers.monitor import Iterate
 _AFTER_SIGN = 9
 # With no such sign, further trials begin while all would take this share of the first solve.
 _BUDGET = 0.6
-# A trial that is still above the best minimum is given up after this much work of its own, or of
-# all trials. Work is counted in iterations.
+# A trial that is still above the best minimum is given up after the first amount of work, which is
+# counted in iterations. No trial begins once all together have done the second.
 _PATIENCE, _MOST_WORK = 25, 80
 # A program whose largest array has fewer elements than this may do three times the work.
 _SMALL = 10_000
@@ -66,17 +66,26 @@ class Minimum:
 class _Trial:
     """A solve from a trial point, and when to give it up while it is above the best minimum."""
 
-    #: The most iterations, and the most work of all trials.
+    #: The most iterations.
     patience: int
-    limit: float
+    #: The most work of all trials, and the same if this one is catching up.
+    limits: tuple[float, float]
     #: The highest objective, once it has had the iterations of `grace`.
     ceiling: float
     grace: int
     path: list[Array]
     objectives: list[float] = field(default_factory=list)
 
-    def is_catching_up(self, best: float) -> bool:
-        """Whether its recent pace would take it below the best minimum in as long again."""
+    def is_overdue(self, best: float, work: float) -> bool:
+        """Whether it has had its chance to pass the best objective. `work` is all trials'."""
+        if self.objectives[-1] > self.ceiling and len(self.path) > self.grace:
+            return True
+        if self.patience == _PATIENCE and self._is_catching_up(best):
+            return work > self.limits[1]
+        return len(self.path) > self.patience or work > self.limits[0]
+
+    def _is_catching_up(self, best: float) -> bool:
+        """Whether its recent pace would take it below the best in as long again."""
         if not _LATELY < len(self.objectives) < 2 * _PATIENCE:
             return False
         pace = (self.objectives[-1 - _LATELY] - self.objectives[-1]) / _LATELY
@@ -237,10 +246,11 @@ class Search:
         suspect, patience = self._is_suspect(), _PATIENCE
         if not (is_mirror or suspect or not self.best.converged):
             patience = max(6, int(_BUDGET * self._first_cost))
-        limit = self._work() + max(patience, _PATIENCE)
+        most = self._most_work + _PATIENCE
+        limits = min(self._work() + max(patience, _PATIENCE), most), most
         ceiling = _HOPELESS * abs(self.best.objective) if is_mirror else np.inf
         self._starts.append(theta)
-        trial = _Trial(patience, limit, ceiling, _ADJUSTING * suspect, [theta])
+        trial = _Trial(patience, limits, ceiling, _ADJUSTING * suspect, [theta])
         self._monitor.on_iterate = partial(self._watch, trial)
         try:
             return solve(system.unpack(x))
@@ -262,16 +272,9 @@ class Search:
             if now < max(_CLOSE, min(3 * _CLOSE, before / 3)) and (mirrored or not lower):
                 minimum.found += 1
                 raise _StoppedError
-        best, work = (
-            self.minima[0].solution.objective if self.minima else np.inf,
-            self._work(len(path)),
-        )
-        overdue = len(path) > trial.patience or work > trial.limit
-        overdue &= not (trial.patience == _PATIENCE and trial.is_catching_up(best))
-        overdue |= work > self._most_work or (
-            iterate.objective > trial.ceiling and len(path) > trial.grace
-        )
-        if (iterate.objective > best and overdue) or self._monitor.time_used > 0.7:
+        best = self.minima[0].solution.objective if self.minima else np.inf
+        is_overdue = trial.is_overdue(best, self._work(len(path)))
+        if (iterate.objective > best and is_overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError
 
     def _note(self, solution: Solution) -> None:
