@@ -6,7 +6,7 @@ import pytest
 import equicon
 from equicon.estimation.search import Search
 from equicon.parallel.batch import Batch
-from equicon.program import Parameter, Program, exp
+from equicon.program import Parameter, Program, exp, sqrt
 
 pytestmark = pytest.mark.usefixtures("searching")
 METHODS = pytest.mark.parametrize("method", ["mpec", "nfxp"])
@@ -98,6 +98,22 @@ def test_a_trial_that_is_still_catching_up_is_not_given_up(monkeypatch):
     fit = Creep(start={"sigma[x]": 0.1}).estimate("nfxp")
     assert fit.params.loc["sigma[x]", "estimate"] == pytest.approx(10, abs=0.01)
     assert fit.iterations > 30
+
+
+class Cliff(Wells):
+    """The objective falls with θ, and below zero y² = θ has no solution."""
+
+    def equations(self, program: Program) -> None:
+        theta = program.parameter(Parameter("theta", 1.0))
+        y = program.unknown("y", start=1.0)
+        program.constrain("y", determines=y, equation=y == sqrt(theta))
+        program.minimize((theta + 3) ** 2 + y / 100)
+
+
+def test_a_search_does_not_creep_along_the_edge_of_existence():
+    fit = Cliff().estimate("nfxp", starts=1)
+    assert not fit.converged and "equilibrium cannot be solved" in fit.status
+    assert fit.iterations < 15
 
 
 def test_agreement_is_not_called_a_proof():

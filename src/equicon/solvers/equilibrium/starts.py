@@ -11,7 +11,9 @@ from equicon.program import Array, System, Variable
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 
-_SHORT_STEP = 0.1
+_SHORT_STEP, _LONG_STEP = 0.1, 0.3
+# A search is given up after this many steps to no equilibrium, with no long step to one between.
+_MOST_FAILURES = 6
 
 
 def first_equilibrium(
@@ -154,3 +156,23 @@ def equilibrium_near(
         except EquilibriumError:
             continue
     return None
+
+
+class Edge:
+    """Notices a search that is pressed against the edge of where the equilibrium exists.
+
+    It would creep along there for a long time, since each failure costs many sweeps.
+    """
+
+    STATUS = "the objective falls toward parameters at which the equilibrium cannot be solved"
+
+    def __init__(self) -> None:
+        self._failures = 0
+
+    def stops(self, trial: Point | None, length: float) -> bool:
+        """Whether to give up, after a step of this length that found an equilibrium or none."""
+        if trial is None:
+            self._failures += 1
+        elif length >= _LONG_STEP:
+            self._failures = 0
+        return self._failures >= _MOST_FAILURES

@@ -18,7 +18,12 @@ from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
-from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium, is_far_start
+from equicon.solvers.equilibrium.starts import (
+    Edge,
+    equilibrium_near,
+    first_equilibrium,
+    is_far_start,
+)
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.ipopt.nlp import Nlp, Options, Steering
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
@@ -71,7 +76,7 @@ class _Mpec:
         return (self._checked(end) if solved else None) or self._failure(end)
 
     def _staged(self, here: Point, fast: bool) -> Solution:
-        system, radius = self.system, self.settings.stage_radius
+        system, radius, edge = self.system, self.settings.stage_radius, Edge()
         for stage in range(self.settings.stages):
             self.stages = stage + 1 if stage else 0
             watch = _Watch(self, here, radius, fast)
@@ -83,6 +88,9 @@ class _Mpec:
             length = float(np.linalg.norm((end.x - here.x)[system.free]))
             tolerance = max(1e-10, min(_STAGE_TOLERANCE, 1e-3 * length**2))
             trial = equilibrium_near(self.equilibrium, end.x, tolerance, here)
+            if edge.stops(trial, length):
+                self.fault = edge.STATUS
+                return self._failure(here)
             before = system.objective(here)
             gain = -np.inf if trial is None else before - system.objective(trial)
             if trial is not None and gain > -1e-7 * max(1.0, abs(before)):

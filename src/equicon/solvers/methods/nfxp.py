@@ -16,7 +16,12 @@ from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
-from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium, is_far_start
+from equicon.solvers.equilibrium.starts import (
+    Edge,
+    equilibrium_near,
+    first_equilibrium,
+    is_far_start,
+)
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
 from equicon.solvers.optimality.secant import SecantHessian
 from equicon.solvers.optimality.solution import Solution, conclude
@@ -37,7 +42,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
     radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(equilibrium, x, point), 0
-    secant = SecantHessian()
+    secant, edge = SecantHessian(), Edge()
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
@@ -62,6 +67,8 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         if not finished:
             here.linearization.release()
         trial = equilibrium_near(equilibrium, guess, wanted, here.point)
+        if edge.stops(trial, length):
+            return Solution(system, here.point.x, False, edge.STATUS, iterations, warnings=warnings)
         gained = -np.inf if trial is None else here.objective - system.objective(trial)
         # A gain below the error of the inner solves cannot be measured, so it is taken on trust.
         unmeasurable = max(abs(promised), abs(gained)) < 10 * max(accuracy, 1e-11) * level
