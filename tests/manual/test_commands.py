@@ -162,6 +162,7 @@ SMALL = {
     "memory.py": ("cameras nfxp", {"draws": 20}, "| cameras | nfxp |"),
     "minima.py": ("blp --markets 1", {}, "blp: 1 of 1"),
     "optimal_instruments.py": ("--replications 1", CAMCORDERS | {"nodes": 2}, "1 replications"),
+    "pyblp_seeds.py": ("endogenous --seeds 1", {}, "endogenous: estimates"),
     "pyblp_tutorials.py": ("nested --pyblp check", {}, "PyBLP objective 690.2596"),
     "real_data.py": ("bus", {}, "1 of 1 runs pass"),
     "speed.py": ("bus --repeats 1 --methods mpec,nfxp", {}, "| bus | nfxp |"),
