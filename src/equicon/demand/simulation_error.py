@@ -21,7 +21,7 @@ from equicon.estimation.run import Estimate, Run
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium, Solution
 
-_OTHER_SEEDS, _TOLERANCE = 4, 1e-5
+_OTHER_SEEDS = 4
 # The draws deserve a warning if they make a standard error this many times as large.
 _INFLATION = 3.0
 
@@ -92,7 +92,7 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
         start = system.unpack(x)
         if data.dynamic:
             start = _of_nearest_consumers(system, start, data.population, other.population)
-        solved = equilibrium.solve(rival.start(start), _TOLERANCE).x
+        solved = equilibrium.solve(rival.start(start), 1e-6).x
         moved = x + step @ (_residuals(rival, solved) - own) @ tangents
         changes.append(params(other, rival, solved) + params(data, system, moved) - 2 * base)
     return pd.DataFrame(changes)
