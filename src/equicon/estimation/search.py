@@ -244,7 +244,7 @@ class Search:
             x += (theta - x[system.free]) @ near.reduced.tangents
         x[system.free] = theta
         suspect, patience = self._is_suspect(), _PATIENCE
-        if not (is_mirror or suspect or not self.best.converged):
+        if not (is_mirror or suspect):
             patience = max(6, int(_BUDGET * self._first_cost))
         most = self._most_work + _PATIENCE
         limits = min(self._work() + max(patience, _PATIENCE), most), most

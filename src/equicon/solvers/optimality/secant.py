@@ -24,9 +24,10 @@ class SecantHessian:
 
     def at(self, here: ReducedGradient) -> Array:
         """The Hessian at the present point, which is exact if none is carried."""
-        if self._rest is None or here.gauss_newton is None:
-            if here.gauss_newton is not None:
-                self._rest, self._is_updated = here.hessian - here.gauss_newton, False
+        if here.gauss_newton is None:
+            return here.hessian
+        if self._rest is None:
+            self._rest, self._is_updated = here.hessian - here.gauss_newton, False
             return here.hessian
         return np.asarray(here.gauss_newton + self._rest)
 
