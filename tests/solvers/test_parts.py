@@ -61,7 +61,7 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
         system, random = System(program, divisible=divisible), np.random.default_rng(0)
         assert (len(system.parts) > 1) == divisible
         # The curvature has one route for small arrays and one for large, so each side takes one.
-        monkeypatch.setattr(jacobian, "_REPEATED", 0 if divisible else np.inf)
+        monkeypatch.setattr(jacobian, "_PAIR", 0 if divisible else np.inf)
         equilibrium = Equilibrium(system)
         x = equilibrium.solve(system.start()).x
         point = system.point(x * (1 + 1e-4 * random.standard_normal(system.size)))

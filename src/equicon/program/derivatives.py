@@ -65,6 +65,12 @@ def direction_axis(count: int) -> Axis:
     return Axis(0, 1, count)
 
 
+def add_at(rows: Array, positions: Array, values: Array) -> None:
+    """Add to each row its own values, at positions that may repeat."""
+    for row, own in zip(rows, values, strict=True):
+        np.add.at(row, positions.ravel(), own.ravel())
+
+
 class Derivatives:
     """Derivatives at one point, with respect to some variables or along given directions."""
 
@@ -83,36 +89,59 @@ class Derivatives:
             self._pieces[node] = Pieces(self._chain(node) if varies else {})
         return self._pieces[node]
 
-    def adjoints(self, weights: Mapping[Node, Tensor]) -> dict[Node, Tensor]:
-        """The derivative of a weighted sum of nodes with respect to every node below them."""
-        adjoints = dict(weights)
+    def adjoints(self, weights: Mapping[Node, Tensor]) -> Iterator[tuple[Node, Tensor]]:
+        """The derivative of a weighted sum of nodes in every node below them, the last first."""
+        waiting = dict(weights)
         for node in reversed(self._point.graph.nodes):
-            if node in adjoints and isinstance(node, Operation):
+            if (adjoint := waiting.pop(node, None)) is None:
+                continue
+            yield node, adjoint
+            if isinstance(node, Operation):
                 for at, slope in self._slopes_of(node).items():
                     source = node.inputs[at]
                     over = _without(union(node.axes, slope.axes), source.axes)
-                    _add(adjoints, source, contract(slope, adjoints[node], over))
-        return adjoints
+                    _add(waiting, source, contract(slope, adjoint, over))
 
     def gradient(self, weights: Mapping[Node, Tensor]) -> Array:
         """The gradient of a weighted sum of nodes, with respect to all variables."""
-        gradient = np.zeros(len(self._point.x))
-        for node, adjoint in self.adjoints(weights).items():
-            if isinstance(node, Leaf):
-                np.add.at(gradient, node.positions.ravel(), adjoint.expanded(node.axes).ravel())
-        return gradient
+        return np.asarray(self._gradients(weights, direction_axis(1))[0])
 
     def hessian(self, weights: Mapping[Node, Tensor]) -> HalfHessian:
         """The second derivative of a weighted sum of nodes."""
         half: HalfHessian = {}
-        for node, adjoint in self.adjoints(weights).items():
-            if not isinstance(node, Operation) or not (active := self._active(node)):
-                continue
-            inputs = self._point.inputs(node)
-            curvatures = self._point.primitive(node).curvatures(inputs, active, adjoint)
-            for (a, b), weight in curvatures.items():
-                self._add_products(half, node.inputs[a], node.inputs[b], weight, same=a == b)
+        for a, b, weight, same in self._curvatures(weights):
+            self._add_products(half, a, b, weight, same=same)
         return half
+
+    def hessian_along(self, weights: Mapping[Node, Tensor]) -> Array:
+        """That second derivative times each direction: the gradient's own change along it."""
+        assert self._directions is not None
+        changes: dict[Node, Tensor] = {}
+        for a, b, weight, same in self._curvatures(weights):
+            for own, other in [(a, b), (b, a)][same:]:
+                over = _without(union(weight.axes, other.axes), own.axes)
+                for move in self.jacobian(other).factored.values():
+                    _add(changes, own, move.dot(Factored((weight,)), over))
+        return self._gradients(changes, direction_axis(len(self._directions)))
+
+    def _gradients(self, weights: Mapping[Node, Tensor], leading: Axis) -> Array:
+        """A gradient for each position of an axis that the weights may have."""
+        gradients = np.zeros((leading.size, len(self._point.x)))
+        for node, adjoint in self.adjoints(weights):
+            if isinstance(node, Leaf):
+                add_at(gradients, node.positions, adjoint.expanded((leading, *node.axes)))
+        return gradients
+
+    def _curvatures(
+        self, weights: Mapping[Node, Tensor]
+    ) -> Iterator[tuple[Node, Node, Tensor, bool]]:
+        """Each pair of a node's inputs, their weighted second derivative, and if they are one."""
+        for node, adjoint in self.adjoints(weights):
+            if isinstance(node, Operation) and (active := self._active(node)):
+                inputs = self._point.inputs(node)
+                curvatures = self._point.primitive(node).curvatures(inputs, active, adjoint)
+                for (a, b), weight in curvatures.items():
+                    yield node.inputs[a], node.inputs[b], weight, a == b
 
     def _add_products(
         self, half: HalfHessian, a: Node, b: Node, weight: Tensor, *, same: bool

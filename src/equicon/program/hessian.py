@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from equicon.program.derivatives import Columns, HalfHessian, direction_axis
+from equicon.program.derivatives import Columns, HalfHessian, add_at, direction_axis
 from equicon.program.factored import Factored
 from equicon.program.tensor import Array, Tensor
 
@@ -26,6 +26,5 @@ def hessian_times(half: HalfHessian, vectors: Array) -> Array:
     result = np.zeros(vectors.shape)
     for side, total in totals.items():
         place = places[side]
-        for target, values in zip(result, total.expanded(leading + place.axes), strict=True):
-            np.add.at(target, place.array.ravel(), values.ravel())
+        add_at(result, place.array, total.expanded(leading + place.axes))
     return result

@@ -10,6 +10,9 @@ from numpy.polynomial import chebyshev
 
 from equicon.program.tensor import Array, Axes, Axis, Tensor, contract, union
 
+# In an array of more elements than the first, any shift serves that leaves no larger exponent.
+_MANY, _SAFE_EXPONENT = 20_000, 40.0
+
 
 class Primitive(Protocol):
     """A function of tensors with first and second derivatives.
@@ -50,7 +53,7 @@ class Contraction:
 
 
 class Peak:
-    """The largest of the inputs over some axes, with no derivative.
+    """The largest of the inputs over some axes, or one not far below it, with no derivative.
 
     It is the shift that keeps exponentials from overflowing. The shift cancels from the result,
     so the derivatives are exact without it.
@@ -65,7 +68,12 @@ class Peak:
         for tensor in inputs[1:]:
             peak = np.maximum(peak, tensor.aligned(axes))
         if self._over:
-            peak = peak.max(axis=tuple(axes.index(axis) for axis in self._over))
+            # The largest of all is found many times faster than that of each short row.
+            first = peak[tuple(0 if axis in self._over else slice(None) for axis in axes)]
+            if peak.size > _MANY and peak.max() - first.min() < _SAFE_EXPONENT:
+                peak = first.copy()
+            else:
+                peak = peak.max(axis=tuple(axes.index(axis) for axis in self._over))
         return Tensor(np.asarray(peak), tuple(axis for axis in axes if axis not in self._over))
 
     def slopes(self, inputs: Sequence[Tensor], active: tuple[int, ...]) -> dict[int, Tensor]:

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from equicon.program.threads import in_shares, shared
 
 Array = NDArray[Any]
-_FEW = 1_000
+_FEW, _DWARFS = 1_000, 8
 
 
 class Axis(NamedTuple):
@@ -178,8 +178,13 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
         )
         return _Plan(product, axes, repeats, swap, presum_a, presum_b, shape_a, shape_b)
     a, b = ([axis for axis in side if axis in axes or axis in inner] for side in (first, second))
-    batch = [axis for axis in axes if axis in a and axis in b]
+    # A result that dwarfs its operands is worth having in order, so its outer axes are broadcast.
+    if size_of(axes) > _DWARFS * max(size_of(a), size_of(b), _FEW):
+        outer = max((axis for axis in free if axis in a), default=None)
+        free = [axis for axis in free if axis in a or outer is None or axis > outer]
+    batch = [axis for axis in axes if axis not in free]
     rows, columns = ([axis for axis in side if axis in free] for side in (a, b))
+    batch_a, batch_b = ([x.size if x in side else 1 for x in batch] for side in (a, b))
     result = batch + rows + columns
     # Where shaping an operand copies it, its innermost axis had better stay innermost.
     flip_a, flip_b = bool(rows) and rows[-1] > inner[-1], bool(columns) and inner[-1] > columns[-1]
@@ -192,10 +197,10 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
         swap,
         presum_a,
         presum_b,
-        shape_a=(*shape_of(batch), size_of(a0), size_of(a1)),
-        shape_b=(*shape_of(batch), size_of(b0), size_of(b1)),
-        order_a=tuple(a.index(axis) for axis in batch + a0 + a1),
-        order_b=tuple(b.index(axis) for axis in batch + b0 + b1),
+        shape_a=(*batch_a, size_of(a0), size_of(a1)),
+        shape_b=(*batch_b, size_of(b0), size_of(b1)),
+        order_a=tuple(a.index(axis) for axis in batch + a0 + a1 if axis in a),
+        order_b=tuple(b.index(axis) for axis in batch + b0 + b1 if axis in b),
         flip_a=flip_a,
         flip_b=flip_b,
         result_shape=shape_of(result),

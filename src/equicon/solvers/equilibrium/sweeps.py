@@ -15,11 +15,12 @@ from equicon.program.system import CompiledBlock
 from equicon.solvers.linear.factors import Solve
 from equicon.solvers.linear.structure import Structure
 
-# A block's Newton step this short leaves an error of its square, which vanishes with the sweeps'.
+# A block's Newton step this short leaves a far smaller error, which vanishes with the sweeps'.
 _SHORT_STEP = 1e-2
 _NEWTON_STEPS = 60
-# A Jacobian from this close by gives as good a step as a new one.
-_UNMOVED = 1e-3
+# A Jacobian from within the first distance gives as good a step as a new one. One from within the
+# second is good enough for a few steps: that distance shrinks by the third number with each.
+_UNMOVED, _NEAR, _WEAR = 1e-3, 0.5, 0.75
 
 
 class Snapshot(NamedTuple):
@@ -59,7 +60,7 @@ class Sweeper:
         self.change, self.error = np.zeros(len(self._positions)), np.inf
         # The point as the last block's update saw it, so that `rewind` computes nothing again.
         self._before_update: Point | None = None
-        self._factorized: dict[CompiledBlock, tuple[Array, Solve]] = {}
+        self._factorized: dict[CompiledBlock, tuple[Array | float, float, Solve]] = {}
         self._stretch: dict[CompiledBlock, Array] = {}
 
     @property
@@ -182,12 +183,13 @@ class Sweeper:
 
     def _factors(self, block: CompiledBlock, *, fresh: bool) -> Solve:
         """The block's Jacobian in its own unknown. It serves until some variable has moved."""
-        x, known = self.point.x, self._factorized.get(block)
-        if fresh or known is None or not np.abs(x - known[0]).max() < _UNMOVED:
+        there, reach, solve = self._factorized.get(block, (np.inf, 0.0, None))
+        if fresh or solve is None or not np.abs(self.point.x - there).max() < reach:
             jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
             solve = self._structure.factorizer(block, jacobians)(jacobians)
-            known = self._factorized[block] = x.copy(), solve
-        return known[1]
+            there, reach = self.point.x.copy(), _NEAR
+        self._factorized[block] = there, max(_WEAR * reach, _UNMOVED), solve
+        return solve
 
 
 def _finite(block: CompiledBlock, values: Array) -> Array:

@@ -51,8 +51,8 @@ OPTIONS: Options = {
     "least_square_init_duals": "no",
 }
 _FAILED = -1
-# Gauss-Newton steps do not use the multipliers, so this relative accuracy will do for them.
-_ROUGH = 1e-2
+# Gauss-Newton steps do not use the multipliers, so those wait until a step is this short.
+_ENDING = 1e-4
 
 
 class UnsupportedSystemError(EquilibriumError):
@@ -135,10 +135,13 @@ class NullSpaceSolver:
         else:
             along = np.linalg.solve(self._reduced, descent)
         steering.proposed = steering.proposed or float(np.linalg.norm(along))
-        slope = (remainder - along @ self._bent)[None]
-        tolerance = _ROUGH if steering.curvature == "objective" else STEP_TOLERANCE
         top[:] = (particular + along @ self._tangents)[nlp.kept]
-        self.multipliers.propose(-top, -self._linearization.solve_transposed(slope, tolerance)[0])
+        change, is_gauss_newton = np.zeros(nlp.rows), steering.curvature == "objective"
+        if not (is_gauss_newton and np.abs(top).max() > _ENDING):
+            slope = (remainder - along @ self._bent)[None]
+            change = -self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
+            steering.multipliers = self.multipliers.values + change
+        self.multipliers.propose(-top, change)
         bottom[:] = self._stand_in
         bottom[:1] -= 1.0
 

@@ -20,6 +20,8 @@ from equicon.solvers.linear.jacobian import Linearization
 
 #: The relative accuracy of an iterative solve for a Newton step. The next step corrects its error.
 STEP_TOLERANCE = 1e-4
+# Only a step of this length in the parameters, and this share of what was proposed, can overshoot.
+_LONG_STEP, _LEAST_SHARE = 0.1, 0.2
 #: IPOPT's options by name. A path is in bytes.
 Options = Mapping[str, str | bytes | int | float]
 
@@ -35,6 +37,8 @@ class Steering:
     curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
     #: The length of the last step in the parameters, before IPOPT's line search.
     proposed: float = 0.0
+    #: The multipliers at the end of that step, if the null-space solve made it.
+    multipliers: Array | None = None
 
 
 class Nlp:
@@ -94,8 +98,9 @@ class Nlp:
         return self.linearization
 
     def objective(self, z: Array) -> float:
-        """The objective."""
-        return self.system.objective(self.point(z))
+        """The objective. It is missing where a step overshoots, so IPOPT halves that step."""
+        point = self.point(z)
+        return np.nan if self._overshoots(point) else self.system.objective(point)
 
     def gradient(self, z: Array) -> Array:
         """The objective's gradient."""
@@ -129,6 +134,22 @@ class Nlp:
         # The pieces and their transposes meet on the diagonal.
         values[pattern.rows == pattern.columns] *= 2
         return values
+
+    def _overshoots(self, trial: Point) -> bool:
+        """Whether a long step of a stage raises the Lagrangian.
+
+        That is close to what the objective would be at the equilibrium. IPOPT's own line search
+        takes any step that lowers the violation, however much worse its parameters are.
+        """
+        system, steering, here = self.system, self.steering, self.iterate
+        if steering.multipliers is None or not np.isfinite(steering.radius):
+            return False
+        length = np.linalg.norm((trial.x - here.x)[system.free])
+        if length < max(_LONG_STEP, _LEAST_SHARE * steering.proposed):
+            return False
+        change = system.constraints(trial) - system.constraints(here)
+        gain = system.objective(here) - system.objective(trial)
+        return bool(steering.multipliers @ change > gain)
 
     def _steered(self, z: Array, multipliers: Array, weight: float) -> Array:
         """The multipliers of the Hessian that the steering asks for."""

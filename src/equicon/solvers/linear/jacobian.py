@@ -9,13 +9,13 @@ in the small space of the unknowns that feed back.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cached_property, partial
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from equicon.errors import EquilibriumError
-from equicon.program.derivatives import Derivatives, direction_axis
+from equicon.program.derivatives import Derivatives, add_at, direction_axis
 from equicon.program.expressions import Variable
 from equicon.program.factored import Factored
 from equicon.program.graph import Node, Point
@@ -26,8 +26,8 @@ from equicon.solvers.linear.factors import Jacobians, Solve
 from equicon.solvers.linear.krylov import KrylovSpace, Operator
 from equicon.solvers.linear.structure import Stage, Structure
 
-# Derivatives along several directions repeat every array for each, up to this many elements.
-_REPEATED = 300_000
+# The Hessian's pieces for one pair of variables cost about as much as arrays of this many elements.
+_PAIR = 10_000
 
 
 class Link(NamedTuple):
@@ -165,13 +165,21 @@ class Linearization:
 
     def hessian(self, multipliers: Array, objective_weight: float) -> Callable[[Array], Array]:
         """The product of the Lagrangian's Hessian with each row of an array."""
-        half = self.derivatives.hessian(self._weights(multipliers, objective_weight))
-        return partial(hessian_times, half)
+        weights = self._weights(multipliers, objective_weight)
+        half = cache(lambda: self.derivatives.hessian(weights))
+
+        def times(directions: Array) -> Array:
+            if self._is_cheaper_along(directions):
+                along = Derivatives(self.point, self.system.variables, directions)
+                return along.hessian_along(weights)
+            return hessian_times(half(), directions)
+
+        return times
 
     def curvature(self, multipliers: Array, directions: Array) -> Array:
         """The Lagrangian's Hessian between each pair of the rows of `directions`."""
         weights = self._weights(multipliers, 1.0)
-        if self.system.leading or self.point.graph.largest * len(directions) > _REPEATED:
+        if not self._is_cheaper_along(directions):
             bent = hessian_times(self.derivatives.hessian(weights), directions)
             return np.asarray(directions @ bent.T)
         along = Derivatives(self.point, self.system.variables, directions)
@@ -180,6 +188,12 @@ class Linearization:
             (piece.tensor.array for piece in half.values()), np.zeros((len(directions),) * 2)
         )
         return np.asarray(total + total.T)
+
+    def _is_cheaper_along(self, directions: Array) -> bool:
+        """Whether to repeat every array for each direction, in place of making Hessian pieces."""
+        graph = self.point.graph
+        pairs = max(len(node.varies_with) for node in graph.nodes) ** 2
+        return not self.system.leading and graph.largest * len(directions) <= _PAIR * pairs
 
     def _weights(self, multipliers: Array, objective_weight: float) -> dict[Node, Tensor]:
         """The Lagrangian's weights, without those that are zero or are left to the parts."""
@@ -286,8 +300,5 @@ class Linearization:
         blocks = {link.block for link in links}
         spread = {block: block.layout.spread(weights[:, block.rows], leading) for block in blocks}
         for block, piece, positions, _, row_axes in links:
-            pulled = piece.dot(Factored((spread[block],)), row_axes).expanded(
-                leading + positions.axes
-            )
-            for target, values in zip(columns, pulled, strict=True):
-                np.add.at(target, positions.array.ravel(), values.ravel())
+            pulled = piece.dot(Factored((spread[block],)), row_axes)
+            add_at(columns, positions.array, pulled.expanded(leading + positions.axes))

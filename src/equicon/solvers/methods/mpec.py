@@ -43,8 +43,9 @@ _STAGE_TOLERANCE = 1e-4
 # Below this violation the constraints are nearly linear, and the radius may grow.
 _CLOSE = 0.5
 _GROWTH = 2.5
-# Gauss-Newton steps go on while each takes this share off a sum of squares.
-_FAST = 0.2
+# Gauss-Newton steps go on while each takes this share off a sum of squares, or is as short as the
+# second share of the one before.
+_FAST, _SHRINKING = 0.2, 0.1
 _LONGEST_STAGE = 40
 
 
@@ -156,10 +157,13 @@ class _Watch:
         self._seen += 1
         if self._seen == 1:
             return True
-        self.last_step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
+        step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
         fast = system.objective(point) < (1 - _FAST) * system.objective(self._last)
-        if not (fast and steering.curvature == "objective"):
+        fast, self.last_step = fast or step < _SHRINKING * self.last_step, step
+        if steering.curvature != "objective":
             steering.curvature = "lagrangian"
+        elif not fast:
+            steering.curvature = "equilibrium"
         # A line search that cuts a step has found the edge of the region where the model holds.
         cut = self.last_step < 0.4 * steering.proposed and steering.proposed > 1e-3
         if cut:
