@@ -11,6 +11,7 @@ import numpy as np
 from equicon.demand.choices.data import ChoiceData
 from equicon.demand.choices.micro import sampling_noise
 from equicon.demand.choices.reports import with_choice_reports
+from equicon.demand.coarse import with_few_consumers
 from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
 from equicon.demand.inference import infer, outcome_of
@@ -57,6 +58,8 @@ def estimate_gmm(
         state, scale = better, 1.0
         if values is None and run.own_start is None:
             values = start.system.unpack(start.x)
+    if values is None and run.method != "paper" and (coarse := with_few_consumers(data)):
+        values = run.rough_start(run.system(coarse, state), "few consumers")
     solve = partial(run.solve, scale=scale)
     if isinstance(data, TasteData):
         unsigned = [taste.parameter.name for taste in data.tastes if is_unsigned(data, taste)]

@@ -102,6 +102,14 @@ class Run:
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
         return self.search.best
 
+    def rough_start(self, system: System, task: str) -> dict[str, Array] | None:
+        """The minimum of a cheap likeness of the next program, or None if it was not found."""
+        if not len(system.free):
+            return None
+        warned, solution = len(self.warnings), self._solve_once(system, None, task, None)
+        del self.warnings[warned:]
+        return system.unpack(solution.x) if solution.converged else None
+
     def _solve_once(
         self,
         system: System,

@@ -63,7 +63,7 @@ class Agents:
             availability=repeated(self.availability),
         )
 
-    def some(self, consumers: slice) -> Agents:
+    def some(self, consumers: slice | NDArray[np.intp]) -> Agents:
         """Some of the consumers of each region, with the weights that they had."""
         arrays = {name: v for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         kept: dict[str, Any] = {name: values[:, consumers] for name, values in arrays.items()}
