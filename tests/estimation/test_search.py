@@ -52,6 +52,20 @@ def test_a_sigma_of_the_other_sign_is_looked_at_again(method):
     assert fit.params.loc["sigma[x]", "estimate"] == pytest.approx(roots(-0.1)[1])
 
 
+class FarWell(Wells):
+    """A shallow minimum at a large sigma of 10, and a deep one at 45."""
+
+    def equations(self, program: Program) -> None:
+        y = program.define("y", 1.0 * program.parameter(Parameter("sigma[x]", 9.0, 0.0)))
+        program.minimize(3 - exp(-((y - 10) ** 2) / 50) - 2 * exp(-((y - 45) ** 2) / 50))
+
+
+@METHODS
+def test_a_very_large_sigma_is_tried_far_larger(method):
+    fit = FarWell().estimate(method)
+    np.testing.assert_allclose(fit.minima.loc["sigma[x]"].iloc[:2], [45, 10], rtol=1e-5)
+
+
 @METHODS
 def test_a_search_that_finds_nothing_changes_nothing_and_says_little(method, tmp_path):
     model = equicon.from_spec("blp", nodes=3, simulation={"markets": 20, "products": 8})

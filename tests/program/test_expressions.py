@@ -8,6 +8,7 @@ from support import assert_derivatives_match_finite_differences
 from equicon import InputError
 from equicon import program as layer
 from equicon.program import Index, Parameter, Program, System, data, exp, log, logsumexp
+from equicon.program.tensor import Axis, Tensor, contract, shape_of
 from equicon.solvers import Equilibrium
 
 RANDOM = np.random.default_rng(0)
@@ -78,6 +79,31 @@ def test_nothing_overflows():
     np.testing.assert_allclose(value(lambda _, i: layer.logistic(-1e4 * i)), 0.0)
     found = value(lambda t, _: logsumexp(1e5 * t, COLUMN))
     np.testing.assert_allclose(found, special.logsumexp(1e5 * TABLE, axis=1))
+
+
+@pytest.mark.parametrize("spread", [1.0, 8.0, 500.0])
+def test_a_large_log_sum_is_exact_however_far_its_terms_lie_apart(spread):
+    row, column = Index("row", 300), Index("column", 100)
+    table = spread * np.random.default_rng(0).uniform(-2, 2, (300, 100)) + 900
+    found = value(lambda *_: logsumexp(data(table, (row, column)), column))
+    np.testing.assert_allclose(found, special.logsumexp(table, axis=1), rtol=1e-14)
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_contraction_is_numpys_whatever_the_order_of_its_axes(seed):
+    random = np.random.default_rng(seed)
+    # One short axis is summed away, so the result is often far larger than its operands.
+    axes = [
+        Axis(rank, 0, int(size)) for rank, size in enumerate(random.permutation([2, 7, 30, 40]))
+    ]
+    short = min(axes, key=lambda axis: axis.size)
+    sides = random.integers(3, size=4)
+    owned = ([a for a in axes if a == short or sides[a.rank] != at] for at in (0, 1))
+    left, right = (Tensor(random.standard_normal(shape_of(own)), tuple(own)) for own in owned)
+    found = contract(left, right, (short,))
+    ranks = [[axis.rank for axis in tensor.axes] for tensor in (left, right, found)]
+    expected = np.einsum(left.array, ranks[0], right.array, ranks[1], sorted(ranks[2]))
+    np.testing.assert_allclose(found.array, expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(8))

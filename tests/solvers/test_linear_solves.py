@@ -56,6 +56,16 @@ def test_a_recursion_over_an_outer_index_is_solved_exactly(seed):
     np.testing.assert_allclose(linear.solve_transposed(rhs) @ matrix, rhs, atol=1e-12)
 
 
+def test_a_block_that_the_loop_does_not_read_is_solved_to_the_tolerance_too():
+    program = Program()
+    fed_back, side = program.unknown("fed_back"), program.unknown("side", start=1.3)
+    program.constrain("side", determines=side, equation=side**3 + side == 2 + fed_back)
+    program.constrain("fed_back", determines=fed_back, equation=fed_back == data(0.02))
+    system = System(program)
+    point = Equilibrium(system).solve(system.start(), 1e-12)
+    assert max(system.violations(point).values()) < 1e-11
+
+
 def test_what_gmres_learns_shortens_later_solves():
     random, inverse, size = np.random.default_rng(0), Inverse(), 300
     slow = np.linalg.qr(random.standard_normal((size, 12)))[0]

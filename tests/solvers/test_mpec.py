@@ -51,6 +51,18 @@ def test_every_route_comes_in_from_a_far_start(model, answer, solver):
 
 
 @pytest.mark.null_space
+@pytest.mark.null_space
+def test_a_step_that_raises_the_objective_at_the_equilibrium_is_halved():
+    # Newton's step from here overshoots the minimum by far, and lowers the violation as it does.
+    program, monitor = Program(), Monitor()
+    theta = program.parameter(Parameter("theta", 3.0))
+    program.minimize(sqrt(program.define("y", 1 + theta**2)))
+    profile = load_profile({"mpec": {"stage_radius": 8.0, "max_violation": 1e3}})
+    solution = optimize(System(program), "mpec", None, profile, monitor)
+    assert solution.converged and solution.objective == pytest.approx(1.0)
+    assert max(abs(iterate.parameters["theta"]) for iterate in monitor.history) == 3.0
+
+
 def test_without_the_relay_mumps_takes_over_and_says_so_first(model, answer, monkeypatch, caplog):
     monkeypatch.setattr(relay, "library", lambda: None)
     monkeypatch.setattr(kkt, "obstacle", kkt.obstacle.__wrapped__)

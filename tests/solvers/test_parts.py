@@ -60,7 +60,7 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
     for divisible in (True, False):
         system, random = System(program, divisible=divisible), np.random.default_rng(0)
         assert (len(system.parts) > 1) == divisible
-        # The curvature has one route for small arrays and one for large, so each side takes one.
+        # The Hessian has one route for small arrays and one for large, so each side takes one.
         monkeypatch.setattr(jacobian, "_PAIR", 0 if divisible else np.inf)
         equilibrium = Equilibrium(system)
         x = equilibrium.solve(system.start()).x

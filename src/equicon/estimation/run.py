@@ -15,7 +15,6 @@ from equicon.estimation.data import BaseData
 from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
-from equicon.program.footprint import keep_freed_memory
 from equicon.solvers import Monitor, Profile, Solution, optimize
 from equicon.solvers.methods.dispatch import Algorithm
 from equicon.solvers.optimality.solution import MAX_VIOLATION, worst_block
@@ -55,7 +54,6 @@ class Run:
         """Write any other program, such as that of a later stage, and compile it."""
         began = time.perf_counter()
         self.monitor.say("building the program")
-        keep_freed_memory()
         system = System(write(), by_mpec=self.method == "mpec")
         self.build_seconds += time.perf_counter() - began
         return system

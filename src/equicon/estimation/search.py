@@ -68,8 +68,9 @@ class _Trial:
 
     #: The most iterations.
     patience: int
-    #: The most work of all trials, and the same if this one is catching up.
-    limits: tuple[float, float]
+    #: The most work of all trials, and the same if this one may go on while it is catching up.
+    limit: float
+    extended_limit: float | None
     #: The highest objective, once it has had the iterations of `grace`.
     ceiling: float
     grace: int
@@ -80,9 +81,9 @@ class _Trial:
         """Whether it has had its chance to pass the best objective. `work` is all trials'."""
         if self.objectives[-1] > self.ceiling and len(self.path) > self.grace:
             return True
-        if self.patience == _PATIENCE and self._is_catching_up(best):
-            return work > self.limits[1]
-        return len(self.path) > self.patience or work > self.limits[0]
+        if self.extended_limit is not None and self._is_catching_up(best):
+            return work > self.extended_limit
+        return len(self.path) > self.patience or work > self.limit
 
     def _is_catching_up(self, best: float) -> bool:
         """Whether its recent pace would take it below the best in as long again."""
@@ -243,14 +244,14 @@ class Search:
         if near is not None and near.reduced is not None:
             x += (theta - x[system.free]) @ near.reduced.tangents
         x[system.free] = theta
-        suspect, patience = self._is_suspect(), _PATIENCE
-        if not (is_mirror or suspect):
-            patience = max(6, int(_BUDGET * self._first_cost))
-        most = self._most_work + _PATIENCE
-        limits = min(self._work() + max(patience, _PATIENCE), most), most
+        suspect, most = self._is_suspect(), self._most_work + _PATIENCE
+        is_patient = is_mirror or suspect
+        patience = _PATIENCE if is_patient else max(6, int(_BUDGET * self._first_cost))
+        limit = min(self._work() + max(patience, _PATIENCE), most)
         ceiling = _HOPELESS * abs(self.best.objective) if is_mirror else np.inf
         self._starts.append(theta)
-        trial = _Trial(patience, limits, ceiling, _ADJUSTING * suspect, [theta])
+        extended = most if is_patient else None
+        trial = _Trial(patience, limit, extended, ceiling, _ADJUSTING * suspect, [theta])
         self._monitor.on_iterate = partial(self._watch, trial)
         try:
             return solve(system.unpack(x))

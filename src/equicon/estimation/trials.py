@@ -23,6 +23,8 @@ _SCATTERED = 28
 _SMALL_SIGMA = 0.25
 # So is a sigma above this: with tastes so dispersed, the objective is far from quadratic.
 _LARGE_SIGMA = 3.5
+# Such a sigma is tried at this many times its size. Beyond the second size, the reach grows with it.
+_FURTHER, _HUGE_SIGMA = 4.0, 10.0
 # So is a sum of squares whose residuals change its curvature by more than this factor.
 _LARGE_RESIDUALS = 1.5
 
@@ -63,6 +65,9 @@ class TrialPoints:
             yield self._inside(theta + _with_response(best.reduced.hessian, moves))
         # Trials near the known minima take turns with trials that owe nothing to them.
         yield from islice(nearby := self._along_valleys(minima), 2)
+        # A very large sigma shows that the other trials do not reach far enough along it.
+        for at in np.flatnonzero(self._is_sigma & (np.abs(theta) > _LARGE_SIGMA)):
+            yield self._inside(theta * np.where(np.arange(len(theta)) == at, _FURTHER, 1.0))
         for pair in zip_longest(self._scattered(), nearby):
             yield from (theta for theta in pair if theta is not None)
 
@@ -91,7 +96,8 @@ class TrialPoints:
                 if minimum.reduced is not None:
                     there = place(minimum)
                     valley = np.linalg.eigh(minimum.reduced.hessian)[1][:, 0]
-                    step = reach * valley / np.abs(valley).max()
+                    size = np.abs(there[self._is_sigma]).max(initial=0.0)
+                    step = reach * max(size / _HUGE_SIGMA, 1.0) * valley / np.abs(valley).max()
                     # The side from which the first solve came is the better known.
                     step *= -1 if step @ (self.given - there) > 0 else 1
                     yield from (self._inside(there + step), self._inside(there - step))

@@ -7,8 +7,6 @@ from itertools import accumulate
 from math import prod
 from typing import NamedTuple
 
-import numpy as np
-
 from equicon.program.graph import Graph, Node, Operation
 from equicon.program.indices import Index, require_room
 from equicon.program.tensor import size_of
@@ -32,14 +30,6 @@ class Footprint(NamedTuple):
 
     nested: float
     mpec: float
-
-
-def keep_freed_memory() -> None:
-    """Have the allocator reuse the memory of short-lived arrays, and not ask for fresh pages.
-
-    glibc keeps up to twice the largest block that it has seen freed, if that is below 32 MB.
-    """
-    np.empty(4_000_000)
 
 
 def check_unknown(indices: Iterable[Index]) -> None:

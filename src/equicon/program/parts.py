@@ -156,7 +156,7 @@ class Excerpt:
                 self._indices[index] = index.subset(kept[self._span]), kept[self._span]
             elif index.within is not None and self._market in index.lineage:
                 parent, groups = self._index(index.within)
-                kept = kept[np.isin(index.groups, groups)]
+                kept = kept[(np.bincount(groups, minlength=len(index.within)) > 0)[index.groups]]
                 own = index.subset(kept, parent, np.searchsorted(groups, index.groups[kept]))
                 self._indices[index] = own, kept
             else:

@@ -15,6 +15,10 @@ from equicon.program.threads import in_shares, shared
 Array = NDArray[Any]
 _FEW, _DWARFS = 1_000, 8
 
+# Fresh pages cost more than the arithmetic on them. glibc keeps free memory for reuse up to twice
+# the largest block below 32 MB that it has seen freed, so it is shown one. No page is touched.
+np.empty(4_000_000)
+
 
 class Axis(NamedTuple):
     """One dimension. Axes are always stored in sorted order, so equal sets line up.

@@ -56,7 +56,7 @@ class Sweeper:
             [np.empty(0, int), *(np.arange(span.start, span.stop) for span in spans)]
         )
         self._ends = np.cumsum([block.unknown.size for block in self._carried])
-        #: What the last sweep did to the state, and the largest element of that.
+        #: What the last sweep did to the state, and the largest of that and of the errors it left.
         self.change, self.error = np.zeros(len(self._positions)), np.inf
         # The point as the last block's update saw it, so that `rewind` computes nothing again.
         self._before_update: Point | None = None
@@ -82,10 +82,9 @@ class Sweeper:
         self._structure.monitor.check()
         self._structure.monitor.sweeps += 1
         before, self.error, self._before_update = self.state, np.inf, None
-        for block in self._loop:
-            self._solve(block)
+        left = max([self._solve(block) for block in self._loop], default=0.0)
         self.change = self.state - before
-        self.error = float(np.abs(self.change).max(initial=0.0))
+        self.error = float(np.abs(self.change).max(initial=left))
         return self.error
 
     def attempt(self, state: Array) -> float:
@@ -156,7 +155,8 @@ class Sweeper:
         for block, values in zip(self._carried, np.split(state, self._ends[:-1]), strict=True):
             self.point[block.unknown] = values
 
-    def _solve(self, block: CompiledBlock, *, exactly: bool = False) -> None:
+    def _solve(self, block: CompiledBlock, *, exactly: bool = False) -> float:
+        """Solve one block, and return about the error that is left in its unknown."""
         if (update := self._update_of(block)) is not None:
             values = block.layout.flatten(self.point.value(update))
             if block in self._stretch:
@@ -165,31 +165,33 @@ class Sweeper:
             if block in self._loop[-1:]:
                 self._before_update = self.point.copy()
             self.point[block.unknown] = _finite(block, values)
-            return
+            return 0.0
         system = self._structure.system
         residual = _finite(block, system.residual(self.point, block))
         for _ in range(_NEWTON_STEPS):
-            solve = self._factors(block, fresh=exactly or len(self._loop) == 1)
+            solve, distance = self._factors(block, fresh=exactly or len(self._loop) == 1)
             step = _finite(block, solve(residual[None], False)[0])
             self.point[block.unknown] = self.point[block.unknown] - step
             # With no loop around it, nothing will come back to finish the block.
-            if np.abs(step).max() < (1e-8 if exactly or len(self._loop) == 1 else _SHORT_STEP):
-                return
+            length = float(np.abs(step).max())
+            if length < (1e-8 if exactly or len(self._loop) == 1 else _SHORT_STEP):
+                return length * (length + distance)
             before = np.abs(residual).max()
             residual = _finite(block, system.residual(self.point, block))
             if np.abs(residual).max() < 1e-13 * before:
-                return
+                return 0.0
         raise EquilibriumError(f"Newton's method did not solve block '{block.name}'", block.name)
 
-    def _factors(self, block: CompiledBlock, *, fresh: bool) -> Solve:
-        """The block's Jacobian in its own unknown. It serves until some variable has moved."""
+    def _factors(self, block: CompiledBlock, *, fresh: bool) -> tuple[Solve, float]:
+        """The block's Jacobian in its own unknown, and the distance to where it was computed."""
         there, reach, solve = self._factorized.get(block, (np.inf, 0.0, None))
-        if fresh or solve is None or not np.abs(self.point.x - there).max() < reach:
+        distance = float(np.abs(self.point.x - there).max())
+        if fresh or solve is None or not distance < reach:
             jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
             solve = self._structure.factorizer(block, jacobians)(jacobians)
-            there, reach = self.point.x.copy(), _NEAR
+            there, reach, distance = self.point.x.copy(), _NEAR, 0.0
         self._factorized[block] = there, max(_WEAR * reach, _UNMOVED), solve
-        return solve
+        return solve, distance
 
 
 def _finite(block: CompiledBlock, values: Array) -> Array:
