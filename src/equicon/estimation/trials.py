@@ -23,7 +23,7 @@ _SCATTERED = 28
 _SMALL_SIGMA = 0.25
 # So is a sigma above this: with tastes so dispersed, the objective is far from quadratic.
 _LARGE_SIGMA = 3.5
-# Such a sigma is tried at this many times its size. Beyond the second size, the reach grows with it.
+# Such a sigma is tried at this many times its size. Above the second number, it widens the reach.
 _FURTHER, _HUGE_SIGMA = 4.0, 10.0
 # So is a sum of squares whose residuals change its curvature by more than this factor.
 _LARGE_RESIDUALS = 1.5

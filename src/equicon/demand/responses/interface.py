@@ -249,10 +249,10 @@ class Demand(ABC):
         parts = ((sales.shares, *sales.own_and_total_slopes(column)) for sales in self.segments())
         return np.asarray(sum(map(np.array, parts)))
 
-    def check(self) -> None:
-        """Refuse a fit whose shares this demand does not reproduce."""
-        shares = sum(sales.shares for sales in self.segments())
-        if (gap := np.abs(shares / self.fitted_shares - 1).max()) > 1e-4:
+    def check(self, shares: Array | None = None) -> None:
+        """Refuse a fit whose shares this demand does not reproduce. Its own may be given."""
+        own = sum(sales.shares for sales in self.segments()) if shares is None else shares
+        if (gap := np.abs(own / self.fitted_shares - 1).max()) > 1e-4:
             raise InputError(
                 f"This analysis does not cover the model as it is specified: its demand misses the "
                 f"fitted shares by up to {gap:.2%}. A changed program, or a key that alters "

@@ -26,8 +26,8 @@ _STEP = 1e-4
 
 def own_elasticities(demand: Demand, column: str | None = None) -> Array:
     """Each row's elasticity in its own price, or in another column, without intervals."""
-    demand.check()
     shares, slopes, _ = demand.observed_slopes(column := column or demand.markets.price)
+    demand.check(shares)
     return np.asarray(slopes * demand.markets.table.numbers(column) / shares)
 
 
