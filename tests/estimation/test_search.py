@@ -53,17 +53,18 @@ def test_a_sigma_of_the_other_sign_is_looked_at_again(method):
 
 
 class FarWell(Wells):
-    """A shallow minimum at a large sigma of 10, and a deep one at 45."""
+    """A wide minimum with two sigmas of 5, and a narrow and deeper one with both at 15."""
 
     def equations(self, program: Program) -> None:
-        y = program.define("y", 1.0 * program.parameter(Parameter("sigma[x]", 9.0, 0.0)))
-        program.minimize(3 - exp(-((y - 10) ** 2) / 50) - 2 * exp(-((y - 45) ** 2) / 50))
+        a, b = (program.parameter(Parameter(f"sigma[{name}]", 4.0, 0.0)) for name in "ab")
+        near, far = (program.define(f"y{at}", (a - at) ** 2 + (b - at) ** 2) for at in (5, 15))
+        program.minimize(3 - exp(-near / 18) - 2 * exp(-far / 4))
 
 
 @METHODS
-def test_a_very_large_sigma_is_tried_far_larger(method):
+def test_a_very_large_sigma_leads_to_a_trial_at_which_all_are_huge(method):
     fit = FarWell().estimate(method)
-    np.testing.assert_allclose(fit.minima.loc["sigma[x]"].iloc[:2], [45, 10], rtol=1e-5)
+    np.testing.assert_allclose(fit.params["estimate"], 15, rtol=1e-4)
 
 
 @METHODS

@@ -10,7 +10,7 @@ Points are in the parameters' units, and a distance is the largest difference in
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -32,7 +32,7 @@ _BUDGET = 0.6
 # A trial that is still above the best minimum is given up after the first amount of work, which is
 # counted in iterations. No trial begins once all together have done the second.
 _PATIENCE, _MOST_WORK = 25, 80
-# A program whose largest array has fewer elements than this may do three times the work.
+# A program whose largest array has fewer elements than this may do four times the work.
 _SMALL = 10_000
 # This many sweeps count as an iteration. Where an equilibrium barely exists, a step takes hundreds.
 _SWEEPS = 20
@@ -126,7 +126,7 @@ class Search:
         self._first_cost, self._spent = max(len(monitor.history), first.iterations), 0
         self._first_sweeps = monitor.sweeps
         is_small = system.graph.largest < _SMALL and not calls_external(system.graph)
-        self._most_work = _MOST_WORK * (3 if is_small else 1)
+        self._most_work = _MOST_WORK * (4 if is_small else 1)
         self._note(first)
 
     @property
@@ -141,19 +141,14 @@ class Search:
 
         `finish` amends the solution of a trial that has come to its end.
         """
-        monitor, used, points = self._monitor, self._monitor.ipopt_iterations, self._points
-        while not self._is_exhausted():
-            promising = points.promising(self.best, [minimum.solution for minimum in self.minima])
-            trial = self._first_new(promising) if self._goes_on() else None
-            mirrors = points.mirrors(self.best) if self.minima else []
-            start = self._first_new(mirrors) if trial is None else trial
-            if start is None:
-                break
+        monitor, used = self._monitor, self._monitor.ipopt_iterations
+        while not self._is_exhausted() and (trial := next(self._untried(), None)):
+            start, is_mirror = trial
             before, recorded = self.best, len(monitor.history)
             monitor.ipopt_iterations = 0
             # The user's input has passed one solve, so an error is only about this start.
             with suppress(_StoppedError, InputError):
-                self._note(finish(self._try(start, solve, is_mirror=trial is None)))
+                self._note(finish(self._try(start, solve, is_mirror=is_mirror)))
             # Its first equilibrium counts too, and a solver that shows no iterations is not free.
             self._spent += (len(monitor.history) - recorded or self._first_cost) + 1
             if self.best is before:
@@ -217,11 +212,18 @@ class Search:
         rivals = len(self.minima) > 1 or not self.first.converged
         return rivals or self._points.is_suspect(self.best)
 
-    def _first_new(self, points: Iterable[Array]) -> Array | None:
-        """The first of some points that is far from every start and minimum so far."""
-        known = [*self._starts, *(place(minimum.solution) for minimum in self.minima)]
-        new = (p for p in points if all(self._distance(p, other) > 3 * _CLOSE for other in known))
-        return next(new, None)
+    def _untried(self) -> Iterator[tuple[Array, bool]]:
+        """The points far from every start and minimum so far, and whether each is a mirror."""
+        points, minima = self._points, [minimum.solution for minimum in self.minima]
+        known = [*self._starts, *map(place, minima)]
+        kinds = [(points.promising(self.best, minima), False)] if self._goes_on() else []
+        if minima:
+            best = place(self.best)
+            kinds += [(points.mirrors(best), True), (points.beyond(best), False)]
+        for kind, is_mirror in kinds:
+            for point in kind:
+                if all(self._distance(point, other) > 3 * _CLOSE for other in known):
+                    yield point, is_mirror
 
     def _named(self, solution: Solution) -> dict[str, float]:
         values = place(solution) * self._system.units

@@ -23,8 +23,8 @@ _SCATTERED = 28
 _SMALL_SIGMA = 0.25
 # So is a sigma above this: with tastes so dispersed, the objective is far from quadratic.
 _LARGE_SIGMA = 3.5
-# Such a sigma is tried at this many times its size. Above the second number, it widens the reach.
-_FURTHER, _HUGE_SIGMA = 4.0, 10.0
+# Rival minima may then lie as far out as this.
+_HUGE_SIGMA = 14.0
 # So is a sum of squares whose residuals change its curvature by more than this factor.
 _LARGE_RESIDUALS = 1.5
 
@@ -65,21 +65,23 @@ class TrialPoints:
             yield self._inside(theta + _with_response(best.reduced.hessian, moves))
         # Trials near the known minima take turns with trials that owe nothing to them.
         yield from islice(nearby := self._along_valleys(minima), 2)
-        # A very large sigma shows that the other trials do not reach far enough along it.
-        for at in np.flatnonzero(self._is_sigma & (np.abs(theta) > _LARGE_SIGMA)):
-            yield self._inside(theta * np.where(np.arange(len(theta)) == at, _FURTHER, 1.0))
         for pair in zip_longest(self._scattered(), nearby):
             yield from (theta for theta in pair if theta is not None)
 
-    def mirrors(self, minimum: Solution) -> Iterator[Array]:
-        """A minimum with sigmas of the other sign, where the nodes are not symmetric."""
-        theta, system = place(minimum), self._system
-        image = -np.copysign(np.maximum(np.abs(theta), 1.0), theta)
+    def mirrors(self, theta: Array) -> Iterator[Array]:
+        """A point with sigmas of the other sign, where the nodes are not symmetric."""
+        system, image = self._system, -np.copysign(np.maximum(np.abs(theta), 1.0), theta)
         allowed = self._is_sigma & ~self.unsigned & (system.lower < image) & (image < system.upper)
         signed = np.flatnonzero(allowed)
         for count in (1, 2) if len(signed) <= 3 else (1,):
             for flipped in combinations(signed, count):
                 yield np.where(np.isin(np.arange(len(theta)), flipped), image, theta)
+
+    def beyond(self, theta: Array) -> Iterator[Array]:
+        """If some sigma is very large at a point, points at which all are huge."""
+        if (np.abs(theta[self._is_sigma]) > _LARGE_SIGMA).any():
+            corner = self._inside(np.where(self._is_sigma, _HUGE_SIGMA, theta))
+            yield from (corner, *self.mirrors(corner))
 
     def _scattered(self) -> Iterator[Array]:
         """The default start with one sigma very large, and then a Halton sequence around it."""
@@ -96,8 +98,7 @@ class TrialPoints:
                 if minimum.reduced is not None:
                     there = place(minimum)
                     valley = np.linalg.eigh(minimum.reduced.hessian)[1][:, 0]
-                    size = np.abs(there[self._is_sigma]).max(initial=0.0)
-                    step = reach * max(size / _HUGE_SIGMA, 1.0) * valley / np.abs(valley).max()
+                    step = reach * valley / np.abs(valley).max()
                     # The side from which the first solve came is the better known.
                     step *= -1 if step @ (self.given - there) > 0 else 1
                     yield from (self._inside(there + step), self._inside(there - step))
