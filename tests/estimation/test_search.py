@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 import equicon
+from equicon.estimation.run import Run
 from equicon.estimation.search import Search
 from equicon.parallel.batch import Batch
-from equicon.program import Parameter, Program, exp, sqrt
+from equicon.program import Parameter, Program, System, exp, sqrt
+from equicon.solvers import Monitor, Profile
 
 pytestmark = pytest.mark.usefixtures("searching")
 METHODS = pytest.mark.parametrize("method", ["mpec", "nfxp"])
@@ -123,6 +125,19 @@ class Cliff(Wells):
         y = program.unknown("y", start=1.0)
         program.constrain("y", determines=y, equation=y == sqrt(theta))
         program.minimize((theta + 3) ** 2 + y / 100)
+
+
+def test_a_solve_that_amends_a_trial_cannot_use_up_the_search():
+    system, monitor, steps = System(Wells(start={"theta": 1.5}).program()), Monitor(), []
+
+    def wandering(solution, _):
+        while solution.x[0] < 0 and len(steps) < 1000:
+            steps.append(1)
+            monitor.record("mirror", system, solution.x, solution.objective + 1, {})
+        return solution
+
+    best = Run("nfxp", Profile(), monitor, None, searches=True).solve(system, finish=wandering)
+    assert best.x[0] == pytest.approx(roots()[0]) and len(steps) < 30
 
 
 def test_a_search_does_not_creep_along_the_edge_of_existence():

@@ -148,7 +148,7 @@ class Search:
             monitor.ipopt_iterations = 0
             # The user's input has passed one solve, so an error is only about this start.
             with suppress(_StoppedError, InputError):
-                self._note(finish(self._try(start, solve, is_mirror=is_mirror)))
+                self._note(self._finished(self._try(start, solve, is_mirror=is_mirror), finish))
             # Its first equilibrium counts too, and a solver that shows no iterations is not free.
             self._spent += (len(monitor.history) - recorded or self._first_cost) + 1
             if self.best is before:
@@ -257,6 +257,22 @@ class Search:
         self._monitor.on_iterate = partial(self._watch, trial)
         try:
             return solve(system.unpack(x))
+        finally:
+            self._monitor.on_iterate = None
+
+    def _finished(self, solution: Solution, finish: Callable[[Solution], Solution]) -> Solution:
+        """The amended solution, or this one if amending it takes more than a trial's patience."""
+        most = len(self._monitor.history) + _PATIENCE
+
+        def watch(iterate: Iterate) -> None:
+            if len(self._monitor.history) > most and iterate.objective > solution.objective:
+                raise _StoppedError
+
+        self._monitor.on_iterate = watch
+        try:
+            return finish(solution)
+        except _StoppedError:
+            return solution
         finally:
             self._monitor.on_iterate = None
 
