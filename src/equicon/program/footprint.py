@@ -18,11 +18,13 @@ ROOM = 600e6
 # first, and the second for each variable that it depends on.
 _ELEMENT, _DEPENDENCE = 21.5, 6.0
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
-_BY_MPEC = 1.55
+_BY_MPEC = 1.65
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
 _CONSTRAINT, _TANGENT, _IN_IPOPT = 300.0, 50.0, 650.0
 # In a part that keeps its point, an element takes this for each variable that it depends on.
 _KEPT = 7.8
+# A program with parts takes this much more whatever its size, as for a first and cheaper solve.
+_BESIDE_PARTS = 15e6
 
 
 class Footprint(NamedTuple):
@@ -49,7 +51,7 @@ def footprint_of(
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * min(thread_count() / parts, 1)
         kept = min(_kept_bytes(graph), ROOM)
-    vectors = rows * (_CONSTRAINT + _TANGENT * parameters)
+    vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + _BESIDE_PARTS * bool(parts)
     by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
     return Footprint(arrays + vectors + kept * revisited, by_mpec)
 
