@@ -1,5 +1,7 @@
 """A program that is cut into parts, or run on threads, gives the numbers of the whole one."""
 
+from threading import Barrier
+
 import numpy as np
 import pytest
 
@@ -18,7 +20,9 @@ from equicon.program import (
     threads,
 )
 from equicon.solvers import Equilibrium, optimize
+from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.linear import jacobian
+from equicon.solvers.linear.markets import MarketFactorizer
 from equicon.solvers.optimality.secant import SecantHessian
 
 RULE = {"linear": "1 + x1 + x2", "integration": "gauss-hermite", "nodes": 4, "steps": 1}
@@ -71,7 +75,8 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
             [
                 *(x, system.constraints(point), linear.tangents(), linear.solve(rows)),
                 *(linear.solve_transposed(moves), linear.transposed_times(rows[0])),
-                *(linear.hessian(rows[0], 0.7)(moves), linear.curvature(rows[0], moves)),
+                linear.hessian(rows[0], 0.7)(moves),
+                linear.reduced_hessian(moves[0], moves, 1e-9),
             ]
         )
     for divided, whole in zip(*found, strict=True):
@@ -110,6 +115,56 @@ def test_secant_hessians_lead_to_the_same_estimate_and_leave_it_an_exact_one(req
     assert fit.converged and not all(counts)
     np.testing.assert_allclose(fit.params, whole.params, rtol=1e-5)
     np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+@pytest.mark.parametrize("name", MODELS)
+def test_a_large_program_ends_sooner_at_the_same_estimate(request, monkeypatch, name, method):
+    model = MODELS[name]()
+    whole = model.estimate(method, starts=1)
+    request.getfixturevalue("small_parts")
+    monkeypatch.setattr(System, "is_large", True)
+    fit = model.estimate(method, starts=1)
+    assert fit.converged and fit.iterations <= whole.iterations + 1
+    gaps = (fit.params - whole.params).abs().div(whole.params["std_error"], axis=0)
+    assert gaps.max().max() < 1e-4
+
+
+def test_ipopt_decides_when_to_stop_if_the_user_sets_its_options(monkeypatch):
+    model, run, ends = equicon.BLP(**STATIC), Driver.run, []
+    monkeypatch.setattr(System, "is_large", True)
+    monkeypatch.setattr(Driver, "run", lambda *a: ends.append(run(*a)) or ends[-1])
+    for options, by_ipopt in (({}, False), ({"max_iter": 100}, True)):
+        assert model.estimate(starts=1, solver={"ipopt": options}).converged
+        assert ends[-1][1] == by_ipopt
+
+
+@pytest.mark.usefixtures("small_parts")
+def test_a_short_newton_step_and_the_tangents_share_one_factorisation(monkeypatch):
+    system, factorize, calls = System(unbalanced().program()), MarketFactorizer.__call__, []
+    equilibrium = Equilibrium(system)
+    point = equilibrium.solve(system.start())
+    exact, x = equilibrium.linearize(point).tangents(), point.x.copy()
+    x[system.offset :] += 1e-7
+    monkeypatch.setattr(MarketFactorizer, "__call__", lambda *a: calls.append(1) or factorize(*a))
+    equilibrium.tangent_accuracy = 1e-6
+    shared = equilibrium.linearize(equilibrium.solve(x)).tangents()
+    assert len(calls) == len(system.parts)
+    np.testing.assert_allclose(shared, exact, atol=1e-6 * np.abs(exact).max())
+
+
+def test_two_threads_can_compute_a_cached_property_of_two_objects_at_once(monkeypatch):
+    class Meeting:
+        barrier = Barrier(2)
+
+        @threads.cached
+        def place(self):
+            return self.barrier.wait(timeout=30)
+
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    meetings = [Meeting(), Meeting()]
+    places = threads.each(lambda meeting: meeting.place, meetings)
+    assert sorted(places) == [0, 1] and [meeting.place for meeting in meetings] == places
 
 
 def chain(lagged):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -23,6 +24,12 @@ from equicon.solvers.optimality.solution import MAX_VIOLATION, worst_block
 State = Mapping[str, Array] | None
 #: Writes a model's program, from its data and a state.
 Writer = Callable[[Any, State], Program]
+# A rough start is found once a step is this short, in the parameters' units.
+_ROUGH = 1e-2
+
+
+class _SettledError(Exception):
+    """Unwinds the solve for a rough start."""
 
 
 class Run:
@@ -101,12 +108,34 @@ class Run:
         return self.search.best
 
     def rough_start(self, system: System, task: str) -> dict[str, Array] | None:
-        """The minimum of a cheap likeness of the next program, or None if it was not found."""
+        """Roughly the minimum of a cheap likeness of the next program, if it was found.
+
+        It is not saved for resuming, so that a resumed run comes to the same start again.
+        """
         if not len(system.free):
             return None
-        warned, solution = len(self.warnings), self._solve_once(system, None, task, None)
-        del self.warnings[warned:]
-        return system.unpack(solution.x) if solution.converged else None
+        monitor, began, x = self.monitor, time.perf_counter(), self._begin(system, None, task)
+        path: list[Array] = []
+
+        def watch(point: Array) -> None:
+            path.append(point[system.free])
+            if len(path) > 1 and 0 < np.linalg.norm(path[-1] - path[-2]) < _ROUGH:
+                raise _SettledError
+
+        monitor.on_point, is_found = watch, True
+        with suppress(_SettledError):
+            is_found = optimize(system, self.method, x, self.profile, monitor).converged
+        monitor.on_point = None
+        self.solve_seconds += time.perf_counter() - began
+        self.iterations += max(len(path) - 1, 0)
+        return system.unpack(monitor.latest[1]) if is_found and monitor.latest else None
+
+    def _begin(self, system: System, values: Mapping[str, Array] | None, task: str) -> Array:
+        """Note the task and the start of a solve, and return that start."""
+        self.monitor.task, x = task, system.start(values)
+        for name, value in zip(system.names, x[system.free] * system.units, strict=True):
+            self.start.setdefault(name, float(value))
+        return x
 
     def _solve_once(
         self,
@@ -115,10 +144,7 @@ class Run:
         task: str,
         algorithm: Algorithm | None,
     ) -> Solution:
-        began, x = time.perf_counter(), system.start(values)
-        for name, value in zip(system.names, x[system.free] * system.units, strict=True):
-            self.start.setdefault(name, float(value))
-        self.monitor.task, earlier = task, 0
+        began, x, earlier = time.perf_counter(), self._begin(system, values, task), 0
         if self.checkpoint is not None:
             x, earlier = self.checkpoint.begin(system, x, task)
             self.monitor.on_point = self.checkpoint.note

@@ -80,6 +80,7 @@ class Graph:
         self._uses.update(canonical * 2)
         for root in canonical:
             self._compile(root)
+        self._by_structure.clear()  # its keys hold copies of all data
         self.readers = {v: {node for node in self.nodes if v in node.reads} for v in spans}
         #: The elements of the largest array that is computed, and the nodes of about that size.
         sizes = {node: size_of(node.axes) for node in self.nodes if isinstance(node, Operation)}

@@ -151,16 +151,16 @@ class Excerpt:
 
     def _index(self, index: Index) -> tuple[Index, Array]:
         if index not in self._indices:
-            kept = np.arange(len(index))
             if index is self._market:
-                self._indices[index] = index.subset(kept[self._span]), kept[self._span]
+                kept = np.arange(self._span.start, self._span.stop)
+                self._indices[index] = index.subset(kept), kept
             elif index.within is not None and self._market in index.lineage:
                 parent, groups = self._index(index.within)
-                kept = kept[(np.bincount(groups, minlength=len(index.within)) > 0)[index.groups]]
+                kept = np.unique(index.elements.part(self._market.axis, self._span).array)
                 own = index.subset(kept, parent, np.searchsorted(groups, index.groups[kept]))
                 self._indices[index] = own, kept
             else:
-                self._indices[index] = index, kept
+                self._indices[index] = index, np.arange(len(index))
         return self._indices[index]
 
     def _unknown(self, unknown: Variable) -> Variable:

@@ -34,6 +34,9 @@ from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import each
 
+# A large program has an array of at least this many elements.
+_LARGE = 100_000
+
 
 @dataclass(frozen=True, eq=False)
 class CompiledBlock:
@@ -159,6 +162,11 @@ class System:
         return footprint_of(
             self.graph, whole, count, self.rows, len(self.free), revisited=self.revisits_parts
         )
+
+    @property
+    def is_large(self) -> bool:
+        """Whether an iteration costs enough to be worth saving."""
+        return self.graph.largest >= _LARGE
 
     @property
     def revisits_parts(self) -> bool:

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from math import prod
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,17 @@ R = TypeVar("R")
 # A share of an array function has this many elements, which outweighs waking a thread.
 _SHARE = 100_000
 _shared = ContextVar("shared", default=False)
+
+
+class cached(Generic[R]):  # noqa: N801
+    """A cached property. Python 3.11's own lets one thread at a time compute it, on any object."""
+
+    def __init__(self, compute: Callable[[Any], R]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, owner: type) -> R:
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 def thread_count() -> int:

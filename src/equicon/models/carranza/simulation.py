@@ -72,7 +72,9 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     history = _History(spec, design, truth)
     industry = history.settle()
     frame, utility = history.products(industry)
-    belief = industry.belief.coefficients.tolist()
+    # Entry is discrete, so the beliefs that made the history are only close to those that fit it.
+    path = pd.Series(utility).groupby(frame["period_ids"]).agg(np.logaddexp.reduce).to_numpy()
+    belief = autoregression(path).coefficients.tolist()
     truth |= dict(zip(line_names([]), belief, strict=True), constant=history.constant)
 
     rule = "halton" if spec.integration == "importance" else spec.integration
@@ -148,7 +150,7 @@ class _History:
             trends=(self._trend,),
             types=types,
             inclusive_values=paths,
-            belief=autoregression(path, np.ones(len(path) - 1)),
+            belief=autoregression(path),
             size=np.full(len(path), _HOUSEHOLDS),
             discount=self._spec.discount,
             horizon=self._spec.horizon,

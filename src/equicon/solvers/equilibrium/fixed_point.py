@@ -25,6 +25,8 @@ from equicon.solvers.profile import Profile
 # Sweeps that have not halved their best error within this many are stalled. The first time,
 # Newton's method gets its turn sooner: a step of it costs about as much as the second number.
 _PATIENCE, _BEFORE_NEWTON = 30, 10
+# The relative accuracy of an iterative solve for a Newton step.
+_STEP_ACCURACY = 1e-4
 
 
 class Equilibrium:
@@ -55,8 +57,11 @@ class Equilibrium:
         self._leading = system.leading and Equilibrium(
             system.leading, profile, self.monitor, hold=hold
         )
-        #: Whether each solve will be followed by its tangents, as in a nested search.
-        self.wants_tangents = False
+        #: The relative accuracy of the tangents that follow each solve of a nested search.
+        self.tangent_accuracy = 0.0
+        # Those tangents, if the last Newton step of a part was so short that its Jacobian serves.
+        self._tangents: Array | None = None
+        self._serves_within = 0.0
         if system.revisits_parts:
             system.keep_parts()
         self._parts = [
@@ -132,11 +137,12 @@ class Equilibrium:
 
         def residuals(at: int) -> Array:
             part, own = system.parts[at], self._parts[at]
-            own.monitor.sweeps = 0
+            own.monitor.sweeps, own._tangents = 0, None
+            own._serves_within = 0.0 if part.keeps else self.tangent_accuracy
             point = part.keep(solve(own, x[part.columns]))
             found[part.columns] = point.x
-            if self.wants_tangents:
-                self._structures[at].anticipate(point)
+            if self.tangent_accuracy:
+                self._structures[at].anticipate(point, own._tangents)
             return part.residuals(point)
 
         of_parts = each(residuals, range(len(self._parts)))
@@ -169,13 +175,10 @@ class Equilibrium:
             here = sweeper.save()
             sweeper.rewind()
             try:
-                residuals = self.system.constraints(sweeper.point)[None]
-                jacobian = Linearization(self.structure, sweeper.point, unknowns_only=True)
-                step = sweeper.select(jacobian.solve(-residuals, 1e-4)[0])
+                step = sweeper.select(self._newton_step(sweeper.point, here.error))
             except EquilibriumError:
                 return sweeper.restore(here)
             origin = sweeper.state
-            del jacobian
             for length in (1.0, 0.5, 0.2, 0.05):
                 enough = (1 - 0.1 * length) * np.linalg.norm(here.change)
                 finite = np.isfinite(sweeper.attempt(origin + length * step))
@@ -185,3 +188,15 @@ class Equilibrium:
             else:
                 return None
         return None
+
+    def _newton_step(self, point: Point, error: float) -> Array:
+        residuals, self._tangents = self.system.constraints(point)[None], None
+        if error > self._serves_within:
+            jacobian = Linearization(self.structure, point, unknowns_only=True)
+            return np.asarray(jacobian.solve(-residuals, _STEP_ACCURACY)[0])
+        jacobian = Linearization(self.structure, point)
+        accuracy = min(_STEP_ACCURACY, self._serves_within)
+        step = np.asarray(jacobian.solve_with_tangents(-residuals, accuracy)[0])
+        if np.abs(step).max() <= self._serves_within:
+            self._tangents = jacobian.tangents(accuracy)
+        return step

@@ -137,7 +137,7 @@ class NullSpaceSolver:
         steering.proposed = steering.proposed or float(np.linalg.norm(along))
         top[:] = (particular + along @ self._tangents)[nlp.kept]
         change, is_gauss_newton = np.zeros(nlp.rows), steering.curvature == "objective"
-        if not (is_gauss_newton and np.abs(top).max() > _ENDING):
+        if not (is_gauss_newton and (steering.ends_early or np.abs(top).max() > _ENDING)):
             slope = (remainder - along @ self._bent)[None]
             change = -self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
             steering.multipliers = self.multipliers.values + change

@@ -35,6 +35,8 @@ class Steering:
     #: Whose Hessian IPOPT gets: that of its own Lagrangian, of the objective alone (which makes
     #: Gauss-Newton steps), or of the Lagrangian with the multipliers of the equilibrium.
     curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
+    #: Whether the stage may end before IPOPT's own test is met, which needs the multipliers.
+    ends_early: bool = False
     #: The length of the last step in the parameters, before IPOPT's line search.
     proposed: float = 0.0
     #: The multipliers at the end of that step, if the null-space solve made it.

@@ -26,9 +26,11 @@ class PartStructure:
         self.part, self._structure = part, structure
         self._tangents: tuple[Array, Array] | None = None
 
-    def anticipate(self, point: Point) -> None:
-        """Find the tangents while a point is at hand, if it will not be kept and they are exact."""
-        if not self.part.keeps and self._structure.is_direct(point):
+    def anticipate(self, point: Point, known: Array | None) -> None:
+        """Hold the tangents of a point that will not be kept, if `known` or found directly."""
+        if known is not None:
+            self._tangents = point.x, known
+        elif not self.part.keeps and self._structure.is_direct(point):
             with suppress(EquilibriumError):
                 self._tangents = point.x, Linearization(self._structure, point).tangents()
 
@@ -61,12 +63,13 @@ class LinearizationByParts(Linearization):
         offset, moves = self.system.offset, np.zeros((len(rhs), self.system.size))
 
         def solve(part: Part, own: Linearization) -> None:
+            given, columns = rhs[parameters:].take(part.rows, axis=1), part.columns[offset:]
             if parameters:
-                found = own.solve_with_tangents(rhs[parameters:, part.rows], tolerance)
-                found = np.vstack([-own.tangents(tolerance), found])
+                found = own.solve_with_tangents(given, tolerance)
+                moves[:parameters, columns] = -own.tangents(tolerance)[:, offset:]
             else:
-                found = own.solve(rhs[:, part.rows], tolerance)
-            moves[:, offset + part.rows] = found[:, offset:]
+                found = own.solve(given, tolerance)
+            moves[parameters:, columns] = found[:, offset:]
 
         waiting = []
         for own in self._parts:
@@ -99,11 +102,14 @@ class LinearizationByParts(Linearization):
             lambda part, own: own.hessian(multipliers[part.rows], 0.0)(moves[:, part.columns]),
         )
 
-    def curvature(self, multipliers: Array, directions: Array) -> Array:
-        found = self._each(
-            lambda part, own: own.curvature(multipliers[part.rows], directions[:, part.columns])
-        )
-        return sum(found, super().curvature(multipliers, directions))
+    def reduced_hessian(self, slope: Array, directions: Array, tolerance: float) -> Array:
+        multipliers = self._backward(pulled := slope[None].copy())[0]
+
+        def of_part(part: Part, own: Linearization) -> Array:
+            columns = part.columns
+            return own.reduced_hessian(pulled[0, columns], directions[:, columns], tolerance)
+
+        return sum(self._each(of_part), self._curvature(multipliers, directions))
 
     def _added(self, total: Array, function: Callable[[Part, Linearization], Array]) -> Array:
         """A total over all variables, with what each part gives for its own added."""

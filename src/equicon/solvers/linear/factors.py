@@ -13,6 +13,7 @@ from equicon.program.derivatives import Pieces
 from equicon.program.sparse import Pattern, shifted
 from equicon.program.system import CompiledBlock
 from equicon.program.tensor import Array
+from equicon.program.threads import cached
 
 #: Takes right-hand sides as rows, and whether to solve with the transpose.
 Solve = Callable[[Array, bool], Array]
@@ -47,9 +48,7 @@ class Factorizer:
         below = self._pattern.rows - self._pattern.columns
         self._lower, self._upper = int(below.max(initial=0)), int(-below.min(initial=0))
         self._above = np.flatnonzero(below < 0)
-        self._in_triangle = self._band_positions(self._lower + 1, np.maximum(below, 0))
         self._height = 2 * self._lower + self._upper + 1
-        self._in_band = self._band_positions(self._height, below + self._lower + self._upper)
         self.is_diagonal = self._height == 1
         self._lagged = below > 0
         is_recursion = self._lower > 1 and not self._upper and self._size % self._lower == 0
@@ -86,8 +85,15 @@ class Factorizer:
     def _values(self, jacobians: Jacobians) -> Array:
         return self._pattern.values([jacobians[block][columns] for block, columns in self._keys])
 
-    def _band_positions(self, height: int, level: Array) -> Array:
-        return np.asarray(self._pattern.columns.astype(np.intp) * height + level)
+    @cached
+    def _in_triangle(self) -> Array:
+        rows, columns = self._pattern.rows, self._pattern.columns.astype(np.intp)
+        return np.asarray(columns * (self._lower + 1) + np.maximum(rows - columns, 0))
+
+    @cached
+    def _in_band(self) -> Array:
+        rows, columns = self._pattern.rows, self._pattern.columns.astype(np.intp)
+        return np.asarray(columns * self._height + rows - columns + self._lower + self._upper)
 
     def _recursion(self, values: Array) -> Solve:
         """For rows that come in stretches, each of which reads only the stretch before it."""

@@ -9,7 +9,7 @@ in the small space of the unknowns that feed back.
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from functools import cache, cached_property
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,10 @@ from equicon.program.derivatives import Derivatives, add_at, direction_axis
 from equicon.program.expressions import Variable
 from equicon.program.factored import Factored
 from equicon.program.graph import Node, Point
-from equicon.program.hessian import hessian_times
+from equicon.program.hessian import hessian_between, hessian_times
 from equicon.program.system import CompiledBlock
 from equicon.program.tensor import Array, Axes, Tensor, union
+from equicon.program.threads import cached
 from equicon.solvers.linear.factors import Jacobians, Solve
 from equicon.solvers.linear.krylov import KrylovSpace, Operator
 from equicon.solvers.linear.structure import Stage, Structure
@@ -66,12 +67,12 @@ class Linearization:
         self._variables = system.program.unknowns if unknowns_only else system.variables
         self._tangents: tuple[float, Array] | None = None
 
-    @cached_property
+    @cached
     def derivatives(self) -> Derivatives:
         """The first derivatives of every array at the point."""
         return Derivatives(self.point, self._variables)
 
-    @cached_property
+    @cached
     def jacobians(self) -> Jacobians:
         """The pieces of each block's Jacobian."""
         return {b: self.derivatives.jacobian(b.residual) for b in self.system.undivided}
@@ -82,7 +83,7 @@ class Linearization:
             vars(self).pop(name, None)
         self.point.trim(keep_costly=False)
 
-    @cached_property
+    @cached
     def _sweep(self) -> Sweep:
         system, stages = self.system, self._structure.stages(self.jacobians)
         unknowns, earlier, later = [block.unknown for block in system.blocks], [], []
@@ -95,7 +96,7 @@ class Linearization:
         loop = np.concatenate([np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)])
         return Sweep(stages, earlier, later, loop)
 
-    @cached_property
+    @cached
     def _spaces(self) -> list[KrylovSpace]:
         size, inverse = len(self._sweep.loop), self._structure.inverse
         return [KrylovSpace(size, inverse, transposed) for transposed in (False, True)]
@@ -147,12 +148,14 @@ class Linearization:
         system, count = self.system, len(self.system.free)
         own = np.zeros((count, system.size))
         own[np.arange(count), system.free] = 1.0
-        pushed = np.zeros((count, system.rows))
+        pushed = np.zeros((count + len(rhs), system.rows))
+        pushed[count:] = rhs
         if count:
-            self._multiply(self._links(system.undivided, system.program.declared), own, pushed)
-        stacked = np.vstack([pushed, rhs])
-        moves = self._solve_pushed(stacked, count, tolerance) if len(stacked) else own
-        self._tangents = tolerance, own - moves[:count]
+            links = self._links(system.undivided, system.program.declared)
+            self._multiply(links, own, pushed[:count])
+        moves = self._solve_pushed(pushed, count, tolerance) if len(pushed) else own
+        own -= moves[:count]
+        self._tangents = tolerance, own
         return moves[count:]
 
     def transposed_times(self, multipliers: Array) -> Array:
@@ -176,12 +179,17 @@ class Linearization:
 
         return times
 
-    def curvature(self, multipliers: Array, directions: Array) -> Array:
-        """The Lagrangian's Hessian between each pair of the rows of `directions`."""
+    def reduced_hessian(self, slope: Array, directions: Array, tolerance: float) -> Array:
+        """The Lagrangian's Hessian between each pair of the rows of `directions`.
+
+        Its multipliers are those that balance the objective's `slope` in the unknowns.
+        """
+        return self._curvature(self.solve_transposed(-slope[None], tolerance)[0], directions)
+
+    def _curvature(self, multipliers: Array, directions: Array) -> Array:
         weights = self._weights(multipliers, 1.0)
         if not self._is_cheaper_along(directions):
-            bent = hessian_times(self.derivatives.hessian(weights), directions)
-            return np.asarray(directions @ bent.T)
+            return hessian_between(self.derivatives.hessian(weights), directions)
         along = Derivatives(self.point, self.system.variables, directions)
         half = along.hessian(weights)
         total = sum(
@@ -205,7 +213,7 @@ class Linearization:
         """`solve`, where the first rows are the slopes of the undivided blocks in parameters."""
         return self.solve(rhs, tolerance)
 
-    @cached_property
+    @cached
     def _factors(self) -> list[Solve]:
         return [stage.factorize(self.jacobians) for stage in self._sweep.stages]
 

@@ -47,6 +47,9 @@ _GROWTH = 2.5
 # second share of the one before.
 _FAST, _SHRINKING = 0.2, 0.1
 _LONGEST_STAGE = 40
+# IPOPT's own test waits for the multipliers, which lag by an iteration or two. So a large program
+# stops where the equations hold to the first number, and the next step would be below the second.
+_HOLDS, _NEGLIGIBLE = 5e-9, 3e-7
 
 
 def solve_mpec(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -82,7 +85,7 @@ class _Mpec:
             self.stages = stage + 1 if stage else 0
             watch = _Watch(self, here, radius, fast)
             end, solved = self._run(f"stage {stage + 1}" if stage else "IPOPT", here, watch)
-            if solved and (solution := self._checked(end)):
+            if (solved or watch.has_arrived) and (solution := self._checked(end)):
                 return solution
             if self.driver.iterations_left == 0:
                 return self._failure(end)
@@ -146,8 +149,13 @@ class _Watch:
         self._settings, self._system = mpec.settings, mpec.system
         self._last, self._seen, self._adrift = start, 0, 0
         self.last_step = 0.0
+        #: Whether it stopped the run because the next step would have been negligible.
+        self.has_arrived = False
         gauss_newton = fast and bool(self._system.program.residuals)
         self._steering = Steering(radius, "objective" if gauss_newton else "equilibrium")
+        # A user who sets IPOPT's options expects IPOPT to decide.
+        own_options = bool(mpec.equilibrium.profile.ipopt)
+        self._steering.ends_early = mpec.system.is_large and not own_options
         mpec.nlp.steering = self._steering
 
     def __call__(self, point: Point, violation: float, restoring: bool) -> bool:
@@ -159,7 +167,12 @@ class _Watch:
             return True
         step = float(np.linalg.norm((point.x - self._last.x)[system.free]))
         fast = system.objective(point) < (1 - _FAST) * system.objective(self._last)
-        fast, self.last_step = fast or step < _SHRINKING * self.last_step, step
+        # In a large program, a first step that is short earns another cheap one.
+        before, self.last_step = self.last_step or float(system.is_large), step
+        fast = fast or step < _SHRINKING * before
+        if steering.ends_early and violation <= _HOLDS and step**2 < _NEGLIGIBLE * max(before, step):
+            self.has_arrived = True
+            return False
         if steering.curvature != "objective":
             steering.curvature = "lagrangian"
         elif not fast:

@@ -27,7 +27,7 @@ from equicon.solvers.optimality.secant import SecantHessian
 from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step
 
-_LOOSEST = 1e-4
+_LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
 
@@ -38,10 +38,12 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     tightest = settings.inner_tolerance
     accuracy = max(_LOOSEST, tightest)
     warnings: list[str] = []
-    equilibrium.wants_tangents = True
+    equilibrium.tangent_accuracy = _tangent_accuracy(equilibrium, accuracy)
     point = first_equilibrium(equilibrium, x, accuracy, warnings)
     here = _derivatives(equilibrium, point, accuracy)
-    radius, last_length, falling_fast, iterations = 1.0, 0.0, is_far_start(equilibrium, x, point), 0
+    radius, falling_fast, iterations = 1.0, is_far_start(equilibrium, x, point), 0
+    # In a large program, a first step that is short for the radius earns another cheap one.
+    last_length = radius * system.is_large
     secant, edge = SecantHessian(), Edge()
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
@@ -57,11 +59,15 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         promised = -float(here.gradient @ step + step @ hessian @ step / 2)
         level = max(1.0, abs(here.objective))
         finished = length < _SHORTEST or abs(promised) < 1e-16 * level
+        finished |= system.is_large and length < 10 * _SHORTEST and abs(promised) < 1e-10 * level
         if finished and accuracy <= tightest:
             limit = None
             break
         iterations += 1
-        wanted = max(tightest, min(_LOOSEST, 1e-3 * length**2, 1e-3 * abs(promised) / level))
+        wanted = min(_LOOSEST, 1e-3 * length**2, 1e-3 * abs(promised) / level)
+        # Only a solve of full accuracy can be the last, so one that is near it goes all the way.
+        wanted = wanted if wanted > max(tightest, _NEARLY_EXACT * system.is_large) else tightest
+        equilibrium.tangent_accuracy = _tangent_accuracy(equilibrium, wanted)
         guess = here.point.x + step @ here.tangents
         guess[system.free] = np.clip(theta + step, system.lower, system.upper)
         if not finished:
@@ -95,6 +101,11 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             radius *= 2.5
     exact = here if accuracy <= tightest else None
     return replace(conclude(equilibrium, here.point, iterations, limit, exact), warnings=warnings)
+
+
+def _tangent_accuracy(equilibrium: Equilibrium, accuracy: float) -> float:
+    is_last = accuracy <= equilibrium.profile.nfxp.inner_tolerance
+    return 10 * equilibrium.profile.linear.tolerance if is_last else 3 * accuracy**0.5
 
 
 def _derivatives(equilibrium: Equilibrium, point: Point, accuracy: float) -> ReducedGradient:

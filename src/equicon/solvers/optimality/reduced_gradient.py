@@ -33,17 +33,12 @@ class ReducedGradient:
         self.gradient = np.asarray(self.tangents @ self._slope)
 
     @cached_property
-    def multipliers(self) -> Array:
-        """The constraints' Lagrange multipliers."""
-        tolerance = min(1e-3, 100 * self._tolerance)
-        return np.asarray(self.linearization.solve_transposed(-self._slope[None], tolerance)[0])
-
-    @cached_property
     def hessian(self) -> Array:
         """The exact reduced Hessian."""
         if not len(self.tangents):
             return np.empty((0, 0))
-        return self.linearization.curvature(self.multipliers, self.tangents)
+        tolerance = min(1e-3, 100 * self._tolerance)
+        return self.linearization.reduced_hessian(self._slope, self.tangents, tolerance)
 
     @cached_property
     def gauss_newton(self) -> Array | None:

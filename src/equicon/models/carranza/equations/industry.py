@@ -74,7 +74,7 @@ class Industry:
 
     def believing(self, inclusive_values: Array) -> Industry:
         """The industry on another path, with the beliefs that fit that path."""
-        belief = autoregression(inclusive_values[0], np.ones(len(self.size) - 1))
+        belief = autoregression(inclusive_values[0])
         return replace(self, inclusive_values=inclusive_values, belief=belief)
 
     @property
@@ -182,9 +182,9 @@ def surviving(hazard: Array, staying: Array) -> Array:
     return share
 
 
-def autoregression(inclusive_value: Array, weights: Array) -> Line:
-    """The process (31)."""
-    return Line.fit(inclusive_value[:-1], inclusive_value[1:], weights)
+def autoregression(inclusive_value: Array) -> Line:
+    """The process (31). In an equilibrium (41), firms believe the one that fits its own path."""
+    return Line.fit(inclusive_value[:-1], inclusive_value[1:], np.ones(len(inclusive_value) - 1))
 
 
 def quality_grid(quality: Array) -> Array:

@@ -43,7 +43,6 @@ def industry_of(data: Data, params: Mapping[str, float], utility: Array) -> Indu
         *(deviations @ unit for unit in units),
     )
     values = inclusive_values(data, params, utility, np.ones(len(utility), bool))
-    weights = observation_weights(panel.table, "beliefs", len(costs) - 1)
     return Industry(
         alpha=alpha,
         taste=taste,
@@ -54,7 +53,7 @@ def industry_of(data: Data, params: Mapping[str, float], utility: Array) -> Indu
         trends=cost_trends(data, costs),
         types=types,
         inclusive_values=values,
-        belief=autoregression(values[0], weights),
+        belief=autoregression(values[0]),
         size=panel.market_size,
         discount=data.spec.discount,
         horizon=data.spec.horizon,

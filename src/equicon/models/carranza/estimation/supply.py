@@ -54,7 +54,12 @@ def with_supply(data: Data, run: Run, demand: Estimate) -> Estimate:
     assert demand.covariance is not None
     labels = [*demand.covariance.index, *lines, *names]
     estimate = replace(estimate, covariance=pd.DataFrame(covariance, labels, labels))
-    return estimate.adding((f"'{name}' {note}" for name in bound), introductions=summary)
+    errors = np.sqrt(np.diag(industry.belief.covariance)).tolist()
+    return estimate.adding(
+        (f"'{name}' {note}" for name in bound),
+        introductions=summary,
+        autoregression_std_errors=dict(zip(line_names([]), errors, strict=True)),
+    )
 
 
 def cost_parameters(data: Data, moments: Moments) -> list[Parameter]:
@@ -111,7 +116,10 @@ def sensitivity(moments: Moments, reduced: ReducedGradient) -> tuple[list[str], 
 def _covariance(
     data: Data, demand: Estimate, industry: Industry, costs: Mapping[str, float], moves: Array
 ) -> Array:
-    """What the errors of demand and of the lines (25) and (31) do to all estimates."""
+    """What the errors of demand and of the trends in costs (25) do to all estimates.
+
+    The beliefs (31) are a function of the inclusive values, so their error is that of demand.
+    """
     from scipy.linalg import block_diag
 
     system, reduced, known = demand.solution.system, demand.solution.reduced, demand.covariance
@@ -126,7 +134,7 @@ def _covariance(
         errors = Moments(changed, data.entrants).errors(costs)
         return np.concatenate([_lines(changed), moves @ errors.ravel()])
 
-    lines, base, columns = [*industry.trends, industry.belief], later(industry), []
+    lines, base, columns = industry.trends, later(industry), []
     errors = block_diag(known.to_numpy(), *(line.covariance for line in lines))
     steps = _STEP * np.sqrt(np.nan_to_num(np.diag(errors))) + 1e-10
     for name, step in zip(known.index, steps, strict=False):
@@ -136,8 +144,7 @@ def _covariance(
     for at, step in enumerate(steps[len(known) :]):
         moved, line = list(lines), lines[at // 2]
         moved[at // 2] = replace(line, coefficients=line.coefficients + step * np.eye(2)[at % 2])
-        changed = replace(industry, trends=tuple(moved[:-1]), belief=moved[-1])
-        columns.append((later(changed) - base) / step)
+        columns.append((later(replace(industry, trends=tuple(moved))) - base) / step)
     effects = np.column_stack(columns)
     across = effects @ errors
     upper = np.hstack([known.to_numpy(), across[:, : len(known)].T])
