@@ -4,11 +4,13 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import equicon
 from equicon.data.markets.agents import Agents
 from equicon.demand import coarse
+from equicon.solvers import Monitor
 
 MODELS = {
     "static": ("blp", {"simulation": {"markets": 12, "products": 8}, "integration": "halton"}),
@@ -59,3 +61,26 @@ def test_if_the_few_have_no_minimum_the_search_begins_at_the_users_start(monkeyp
     fit = model.estimate("nfxp")
     assert fit.converged and fit.warnings == plain.warnings
     np.testing.assert_array_equal(fit.params, plain.params)
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+@pytest.mark.parametrize("sign", [1, -1])
+@pytest.mark.usefixtures("searching")
+def test_trials_on_the_few_find_the_best_sign_with_less_work(monkeypatch, method, sign):
+    nodes = pd.DataFrame(np.random.default_rng(0).gamma(4, 0.5, (200, 2)) - 2).add_prefix("nodes")
+    design = {"markets": 30, "products": 8, "xi_sd": 0.05}
+    made = equicon.from_spec(
+        "blp", agents=nodes.assign(weights=1 / 200), simulation=design, steps=1
+    )
+    # With these skewed nodes turned round, the true sigma of x1 is below zero.
+    agents = nodes.assign(weights=1 / 200, nodes0=sign * nodes["nodes0"])
+    model, record, tasks = made.on_same_data(agents=agents), Monitor.record, []
+    monkeypatch.setattr(Monitor, "record", lambda *a: tasks.append(a[0].task) or record(*a))
+    plain, on_all = model.estimate(method), len(tasks)
+    tasks.clear()
+    monkeypatch.setattr(coarse, "_CELLS", 0)
+    fit = model.estimate(method)
+    assert np.sign(fit.params["estimate"]["sigma[x1]"]) == sign
+    np.testing.assert_allclose(fit.params, plain.params, rtol=1e-4)
+    assert "another start, few consumers" in tasks
+    assert sum("few consumers" not in task for task in tasks) < on_all

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from references import camera_industry as reference
+from scipy.stats import linregress
 from support import (
     assert_derivatives_match_finite_differences,
     assert_recovers_truth,
@@ -85,6 +86,15 @@ def test_the_markup_and_costs_are_those_of_one_regression(fit):
     np.testing.assert_allclose(costs.table["resolution"], expected[1:])
     errors = np.linalg.pinv(terms) * (frame["prices"].to_numpy() - terms @ expected)
     assert costs.summary["std_error"]["markup"] == pytest.approx(np.linalg.norm(errors[0]))
+
+
+def test_beliefs_have_the_error_of_the_estimated_path_and_not_that_of_a_regression(fit, industry):
+    names, path = ["inclusive_intercept", "inclusive_slope"], industry.inclusive_value
+    line = linregress(path[:-1], path[1:])
+    np.testing.assert_allclose(fit.params["estimate"][names], [line.intercept, line.slope])
+    textbook = pd.Series(fit.details["autoregression_std_errors"])[names]
+    np.testing.assert_allclose(textbook, [line.intercept_stderr, line.stderr])
+    assert (fit.params["std_error"][names] < textbook / 10).all()
 
 
 def test_product_values_match_a_simulation(fit, params):

@@ -19,6 +19,8 @@ from equicon.demand.data import ProductData
 
 # With fewer pairs of a consumer and a product, a further solve costs more than it saves.
 _CELLS = 4_000_000
+# A pair of a dynamic model counts as this many.
+_DYNAMIC = 5
 # The degrees of the moments that will do, the best first, and the least saving in consumers.
 _DEGREES, _SAVING = (7, 6, 5, 4), 5
 
@@ -29,7 +31,7 @@ def with_few_consumers(data: ProductData) -> ProductData | None:
     if not isinstance(data, ChoiceData) or data.micro_moments or data.extended or data.amendments:
         return None
     agents = data.population
-    if agents.weights.shape[1] * len(data.panel.table) < _CELLS:
+    if agents.weights.shape[1] * len(data.panel.table) * (_DYNAMIC if data.dynamic else 1) < _CELLS:
         return None
     if (few := moment_matched(agents)) is None:
         return None

@@ -58,8 +58,7 @@ def estimate_gmm(
         state, scale = better, 1.0
         if values is None and run.own_start is None:
             values = start.system.unpack(start.x)
-    if values is None and run.method != "paper" and (coarse := with_few_consumers(data)):
-        values = run.rough_start(run.system(coarse, state), "few consumers")
+    few = with_few_consumers(data) if values is None and run.method != "paper" else None
     solve = partial(run.solve, scale=scale)
     if isinstance(data, TasteData):
         unsigned = [taste.parameter.name for taste in data.tastes if is_unsigned(data, taste)]
@@ -67,7 +66,8 @@ def estimate_gmm(
     for step in range(1, data.spec.steps + 1):
         system = run.system(data, state)
         task = f"step {step}" if data.spec.steps > 1 else ""
-        solution = solve(system, values, task, algorithm)
+        coarse = partial(run.system, few, state) if few and step == 1 else None
+        solution = solve(system, values, task, algorithm, coarse=coarse)
         if not solution.converged or step == data.spec.steps:
             break
         values = system.unpack(solution.x)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -13,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.estimation.data import BaseData
+from equicon.estimation.likeness import Likeness
 from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
@@ -24,12 +24,6 @@ from equicon.solvers.optimality.solution import MAX_VIOLATION, worst_block
 State = Mapping[str, Array] | None
 #: Writes a model's program, from its data and a state.
 Writer = Callable[[Any, State], Program]
-# A rough start is found once a step is this short, in the parameters' units.
-_ROUGH = 1e-2
-
-
-class _SettledError(Exception):
-    """Unwinds the solve for a rough start."""
 
 
 class Run:
@@ -75,6 +69,7 @@ class Run:
         finish: Callable[[Solution, Solve], Solution] | None = None,
         unsigned: Collection[str] = (),
         scale: float = 1.0,
+        coarse: Callable[[], System] | None = None,
     ) -> Solution:
         """Minimise. If the run searches, its first solve is followed by trials of other starts.
 
@@ -86,6 +81,7 @@ class Run:
             finish: Amends each solution, with a function that solves again from other values.
             unsigned: The parameters whose sign means nothing.
             scale: What the solver's objective is multiplied by when it is reported.
+            coarse: Compiles the same program on a few consumers, for the first steps of a solve.
         """
 
         def solve(task: str) -> Solve:
@@ -94,41 +90,44 @@ class Run:
         def finished(task: str, solution: Solution) -> Solution:
             return solution if finish is None else finish(solution, solve(task))
 
+        likeness = None
+        if coarse is not None and len(system.free):
+            likeness = Likeness(coarse, self.monitor)
+            values = self._rough_start(likeness, values, task)
         first = finished(task, solve(task)(values))
         searches, self._searches = self._searches, False
         if not (searches and len(system.free) and Search.most_trials):
             return first
         # A trial's cost counts in the time. Its warnings are about a start that is not the user's.
         kept = self.iterations, self.stages, list(self.warnings), len(self.monitor.history)
-        self.search = Search(first, self.monitor, unsigned, scale)
-        task = ", ".join(filter(None, (task, "another start")))
-        self.search.run(solve(task), partial(finished, task))
+        task = _tasks(task, "another start")
+        ratio = likeness.objective_ratio(first) if likeness else None
+
+        def trial(start: Mapping[str, Array] | None) -> Solution:
+            if likeness and ratio:
+                start = self._rough_start(likeness, start, task)
+            return solve(task)(start)
+
+        self.search = Search(first, self.monitor, unsigned, scale, ratio)
+        self.search.run(trial, partial(finished, task))
         self.iterations, self.stages, self.warnings, recorded = kept
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
         return self.search.best
 
-    def rough_start(self, system: System, task: str) -> dict[str, Array] | None:
-        """Roughly the minimum of a cheap likeness of the next program, if it was found.
-
-        It is not saved for resuming, so that a resumed run comes to the same start again.
-        """
-        if not len(system.free):
-            return None
-        monitor, began, x = self.monitor, time.perf_counter(), self._begin(system, None, task)
-        path: list[Array] = []
-
-        def watch(point: Array) -> None:
-            path.append(point[system.free])
-            if len(path) > 1 and 0 < np.linalg.norm(path[-1] - path[-2]) < _ROUGH:
-                raise _SettledError
-
-        monitor.on_point, is_found = watch, True
-        with suppress(_SettledError):
-            is_found = optimize(system, self.method, x, self.profile, monitor).converged
-        monitor.on_point = None
-        self.solve_seconds += time.perf_counter() - began
-        self.iterations += max(len(path) - 1, 0)
-        return system.unpack(monitor.latest[1]) if is_found and monitor.latest else None
+    def _rough_start(
+        self, likeness: Likeness, values: Mapping[str, Array] | None, task: str
+    ) -> Mapping[str, Array] | None:
+        """Where the likeness leads from some values, or those values if it finds no minimum."""
+        system = likeness.build()
+        began, recorded = time.perf_counter(), len(self.monitor.history)
+        x = self._begin(system, values, _tasks(task, "few consumers"))
+        solve = partial(optimize, system, self.method, x, self.profile, self.monitor)
+        try:
+            found = likeness.rough_minimum(system, solve)
+        finally:
+            self.solve_seconds += time.perf_counter() - began
+            self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
+        return values if found is None else system.unpack(found)
 
     def _begin(self, system: System, values: Mapping[str, Array] | None, task: str) -> Array:
         """Note the task and the start of a solve, and return that start."""
@@ -178,6 +177,10 @@ class Run:
         x[system.free] = exact
         holds = worst_block(system.violations(system.point(x)))[1] <= MAX_VIOLATION
         return replace(solution, x=x) if holds else solution
+
+
+def _tasks(*tasks: str) -> str:
+    return ", ".join(filter(None, tasks))
 
 
 @dataclass(frozen=True)

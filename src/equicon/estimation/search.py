@@ -75,7 +75,10 @@ class _Trial:
     ceiling: float
     grace: int
     path: list[Array]
+    is_mirror: bool
     objectives: list[float] = field(default_factory=list)
+    #: Its iterates on the program itself, and not on a likeness.
+    on_whole: int = 0
 
     def is_overdue(self, best: float, work: float) -> bool:
         """Whether it has had its chance to pass the best objective. `work` is all trials'."""
@@ -84,6 +87,12 @@ class _Trial:
         if self.extended_limit is not None and self._is_catching_up(best):
             return work > self.extended_limit
         return len(self.path) > self.patience or work > self.limit
+
+    def has_settled_above(self, best: float) -> bool:
+        """Whether its last step was short, and as much gain again would not reach the best."""
+        before, now = self.objectives[-2:]
+        step = np.abs(self.path[-1] - self.path[-2]).max()
+        return bool(0 < step < _CLOSE / 4 and now - abs(before - now) > best)
 
     def _is_catching_up(self, best: float) -> bool:
         """Whether its recent pace would take it below the best in as long again."""
@@ -105,14 +114,22 @@ class Search:
         monitor: The monitor that the solves report to. Its history so far is the first one's.
         unsigned: The parameters whose sign means nothing.
         scale: What the solver's objective is multiplied by when it is reported.
+        likeness_ratio: If trials begin on a likeness of the program, what makes its objective
+            comparable with the program's own.
     """
 
     #: The most trials of one search.
     most_trials: ClassVar[int] = 14
 
     def __init__(
-        self, first: Solution, monitor: Monitor, unsigned: Collection[str] = (), scale: float = 1.0
+        self,
+        first: Solution,
+        monitor: Monitor,
+        unsigned: Collection[str] = (),
+        scale: float = 1.0,
+        likeness_ratio: float | None = None,
     ) -> None:
+        self._likeness_ratio = likeness_ratio
         self.first, self._monitor, self._scale = first, monitor, scale
         self._system = system = first.system
         self._points = TrialPoints(system, unsigned)
@@ -253,7 +270,7 @@ class Search:
         ceiling = _HOPELESS * abs(self.best.objective) if is_mirror else np.inf
         self._starts.append(theta)
         extended = most if is_patient else None
-        trial = _Trial(patience, limit, extended, ceiling, _ADJUSTING * suspect, [theta])
+        trial = _Trial(patience, limit, extended, ceiling, _ADJUSTING * suspect, [theta], is_mirror)
         self._monitor.on_iterate = partial(self._watch, trial)
         try:
             return solve(system.unpack(x))
@@ -280,20 +297,27 @@ class Search:
         """Stop a trial that is heading for a known minimum, or that stays above the best."""
         system, path = self._system, trial.path
         path.append(np.array([iterate.parameters[name] for name in system.names]) / system.units)
-        trial.objectives.append(iterate.objective)
+        is_whole = self._monitor.latest is None or self._monitor.latest[0] is system
+        objective = iterate.objective * (1.0 if is_whole else self._likeness_ratio or 1.0)
+        trial.objectives.append(objective)
         # Away from the equilibrium, MPEC's objective says little.
-        holds = max(iterate.violations.values(), default=0.0) < 1e-2
+        violation = max(iterate.violations.values(), default=0.0)
+        holds = violation < 1e-2
         for minimum in [] if self._is_game else self.minima:
             there = place(minimum.solution)
             before, now = (self._distance(theta, there) for theta in path[-2:])
             mirrored = (path[-1] * there < 0)[self._points.unsigned].any()
-            lower = holds and _is_below(iterate.objective, minimum.solution.objective)
+            lower = holds and _is_below(objective, minimum.solution.objective)
             if now < max(_CLOSE, min(3 * _CLOSE, before / 3)) and (mirrored or not lower):
                 minimum.found += 1
                 raise _StoppedError
         best = self.minima[0].solution.objective if self.minima else np.inf
         is_overdue = trial.is_overdue(best, self._work(len(path)))
-        if (iterate.objective > best and is_overdue) or self._monitor.time_used > 0.7:
+        trial.on_whole += is_whole
+        # In a program so large, a mirror image is not worth solving to the end unless it is lower.
+        if self._likeness_ratio and trial.is_mirror and trial.on_whole > 1 and violation < 1e-3:
+            is_overdue |= trial.has_settled_above(best)
+        if (objective > best and is_overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError
 
     def _note(self, solution: Solution) -> None:

@@ -26,7 +26,7 @@ _SHARE = 100_000
 _shared = ContextVar("shared", default=False)
 
 
-class cached(Generic[R]):  # noqa: N801
+class cached(Generic[R]):
     """A cached property. Python 3.11's own lets one thread at a time compute it, on any object."""
 
     def __init__(self, compute: Callable[[Any], R]) -> None:

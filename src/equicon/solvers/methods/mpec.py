@@ -170,7 +170,11 @@ class _Watch:
         # In a large program, a first step that is short earns another cheap one.
         before, self.last_step = self.last_step or float(system.is_large), step
         fast = fast or step < _SHRINKING * before
-        if steering.ends_early and violation <= _HOLDS and step**2 < _NEGLIGIBLE * max(before, step):
+        if (
+            steering.ends_early
+            and violation <= _HOLDS
+            and step**2 < _NEGLIGIBLE * max(before, step)
+        ):
             self.has_arrived = True
             return False
         if steering.curvature != "objective":
