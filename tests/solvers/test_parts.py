@@ -130,6 +130,16 @@ def test_a_large_program_ends_sooner_at_the_same_estimate(request, monkeypatch, 
     assert gaps.max().max() < 1e-4
 
 
+@pytest.mark.parametrize("margin", [0.1, 1e-3])
+def test_a_large_program_ends_on_a_bound_that_binds(monkeypatch, margin):
+    limit = equicon.BLP(**STATIC).estimate().params["estimate"]["sigma[x1]"] - margin
+    model = equicon.BLP(**STATIC, bounds={"sigma[x1]": [0, limit]})
+    monkeypatch.setattr(System, "is_large", True)
+    fit = model.estimate("mpec")
+    assert fit.converged and not fit.stages
+    assert fit.params["estimate"]["sigma[x1]"] == pytest.approx(limit, abs=1e-12)
+
+
 def test_ipopt_decides_when_to_stop_if_the_user_sets_its_options(monkeypatch):
     model, run, ends = equicon.BLP(**STATIC), Driver.run, []
     monkeypatch.setattr(System, "is_large", True)

@@ -50,6 +50,8 @@ _LONGEST_STAGE = 40
 # IPOPT's own test waits for the multipliers, which lag by an iteration or two. So a large program
 # stops where the equations hold to the first number, and the next step would be below the second.
 _HOLDS, _NEGLIGIBLE = 5e-9, 3e-7
+# A parameter this far from its bounds feels no barrier.
+_CLEAR = 1e-2
 
 
 def solve_mpec(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -64,6 +66,8 @@ class _Mpec:
         self.warnings: list[str] = []
         self.iterations = self.stages = 0
         self.fault = "no solve was allowed"
+        # A user who sets IPOPT's options expects IPOPT to decide when to stop.
+        self.ends_early = self.system.is_large and not equilibrium.profile.ipopt
 
     def solve(self, x: Array) -> Solution:
         equilibrium, settings = self.equilibrium, self.settings
@@ -87,6 +91,7 @@ class _Mpec:
             end, solved = self._run(f"stage {stage + 1}" if stage else "IPOPT", here, watch)
             if (solved or watch.has_arrived) and (solution := self._checked(end)):
                 return solution
+            self.ends_early &= not watch.has_arrived
             if self.driver.iterations_left == 0:
                 return self._failure(end)
             length = float(np.linalg.norm((end.x - here.x)[system.free]))
@@ -153,9 +158,7 @@ class _Watch:
         self.has_arrived = False
         gauss_newton = fast and bool(self._system.program.residuals)
         self._steering = Steering(radius, "objective" if gauss_newton else "equilibrium")
-        # A user who sets IPOPT's options expects IPOPT to decide.
-        own_options = bool(mpec.equilibrium.profile.ipopt)
-        self._steering.ends_early = mpec.system.is_large and not own_options
+        self._steering.ends_early = mpec.ends_early
         mpec.nlp.steering = self._steering
 
     def __call__(self, point: Point, violation: float, restoring: bool) -> bool:
@@ -170,11 +173,11 @@ class _Watch:
         # In a large program, a first step that is short earns another cheap one.
         before, self.last_step = self.last_step or float(system.is_large), step
         fast = fast or step < _SHRINKING * before
-        if (
-            steering.ends_early
-            and violation <= _HOLDS
-            and step**2 < _NEGLIGIBLE * max(before, step)
-        ):
+        # Near a bound, short steps may only be waiting for IPOPT to lower its barrier.
+        gaps = np.abs(point.x[system.free] - [system.lower, system.upper])
+        steering.ends_early &= bool(gaps.min() > _CLEAR)
+        is_settled = step**2 < _NEGLIGIBLE * max(before, step)
+        if steering.ends_early and violation <= _HOLDS and is_settled:
             self.has_arrived = True
             return False
         if steering.curvature != "objective":
