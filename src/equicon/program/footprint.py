@@ -16,13 +16,14 @@ from equicon.program.threads import thread_count
 ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
-_ELEMENT, _DEPENDENCE = 21.5, 6.0
+_ELEMENT, _DEPENDENCE = 17.0, 6.8
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
-_BY_MPEC = 1.65
+_BY_MPEC = 1.7
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 300.0, 50.0, 650.0
-# In a part that keeps its point, an element takes this for each variable that it depends on.
-_KEPT = 7.8
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 280.0, 50.0, 640.0
+# In a part that keeps its point, an element takes this for each variable that it depends on. A
+# nested search keeps only the second share of that.
+_KEPT, _KEPT_IF_NESTED = 7.8, 0.75
 # A program with parts takes this much more whatever its size, as for a first and cheaper solve.
 _BESIDE_PARTS = 15e6
 
@@ -53,7 +54,7 @@ def footprint_of(
         kept = min(_kept_bytes(graph), ROOM)
     vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + _BESIDE_PARTS * bool(parts)
     by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
-    return Footprint(arrays + vectors + kept * revisited, by_mpec)
+    return Footprint(arrays + vectors + _KEPT_IF_NESTED * kept * revisited, by_mpec)
 
 
 def fitting(graphs: Iterable[Graph]) -> list[bool]:

@@ -18,7 +18,7 @@ from equicon.models.blp.equations import equations
 from equicon.program import Array
 
 # The pairs of a product and a consumer in one segment, and what an analysis needs for each pair.
-_CELLS, _BYTES = 4_000_000, 100
+_CELLS, _BYTES = 1_000_000, 100
 
 
 @dataclass(frozen=True, eq=False)

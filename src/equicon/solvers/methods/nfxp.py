@@ -70,8 +70,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         equilibrium.tangent_accuracy = _tangent_accuracy(equilibrium, wanted)
         guess = here.point.x + step @ here.tangents
         guess[system.free] = np.clip(theta + step, system.lower, system.upper)
-        if not finished:
-            here.linearization.release()
+        here.linearization.release()
         trial = equilibrium_near(equilibrium, guess, wanted, here.point)
         if edge.stops(trial, length):
             return Solution(system, here.point.x, False, edge.STATUS, iterations, warnings=warnings)
