@@ -32,11 +32,12 @@ SU_JUDD = {"replications": 250, "methods": ["mpec", "nfxp"], "starts": 5}
 # The paper gives no measurement error. This one gives about its standard errors.
 ERROR_SD = 0.25
 COVERAGE = {"replications": 200, "starts": 1}
-BUNDLED = ["blp", "printers", "printers-nested", "cameras", "camcorders"]
+BUNDLED = ["blp", "printers", "printers-nested", "camcorders"]
 BUNDLED += ["camcorders-linear", "camcorders-seasons", "camcorders-survey"]
 BUNDLED += ["pure-small", "pure-large"]
 STUDIES: dict[str, Design] = {name: (name, {}, COVERAGE) for name in BUNDLED} | {
     "bus": ("bus", {}, COVERAGE | {"replications": 1000}),
+    "cameras": ("cameras", {}, COVERAGE | {"replications": 400}),
     "su-judd": ("bus", {}, SU_JUDD | {"sweep": {"discount": [0.975, 0.995, 0.9999]}}),
     "berry-pakes": berry_pakes([0.5, 1.5]),
     "berry-pakes-30": berry_pakes([0.5], inversion="contraction", logit_scale=30.0),
