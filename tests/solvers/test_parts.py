@@ -83,6 +83,27 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
         np.testing.assert_allclose(divided, whole, atol=1e-6 * np.abs(whole).max())
 
 
+@pytest.mark.usefixtures("small_parts")
+@pytest.mark.parametrize("seed", range(5))
+def test_small_markets_are_not_padded_to_the_size_of_a_few_large_ones(seed):
+    random = np.random.default_rng(seed)
+    sizes = random.permutation([*random.integers(50, 60, 3), *random.integers(4, 7, 40)])
+    market, consumer = Index("market", len(sizes)), Index("consumer", 10)
+    groups = random.permutation(np.repeat(np.arange(len(sizes)), sizes))
+    product, program = (
+        Index("product", len(groups), within=market, groups=groups, padded=True),
+        Program(),
+    )
+    tastes, levels = random.standard_normal(10), random.standard_normal(len(groups))
+    delta = program.unknown("delta", over=product)
+    total = exp(delta + data(tastes, consumer)).sum(consumer)
+    program.constrain("levels", determines=delta, equation=log(total) == data(levels, product))
+    system = System(program)
+    assert sum(part.system.graph.largest for part in system.parts) < 1.3 * 10 * sizes.sum()
+    found = Equilibrium(system).solve(system.start()).x
+    np.testing.assert_allclose(found, levels - np.log(np.exp(tastes).sum()), atol=1e-9)
+
+
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])
 def test_neither_parts_nor_threads_nor_room_change_an_estimate(request, monkeypatch, method):
     model = unbalanced()

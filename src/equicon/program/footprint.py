@@ -42,16 +42,23 @@ def check_unknown(indices: Iterable[Index]) -> None:
 
 
 def footprint_of(
-    graph: Graph, whole: list[Node], parts: int, rows: int, parameters: int, *, revisited: bool
+    graph: Graph,
+    whole: list[Node],
+    parts: list[float],
+    rows: int,
+    parameters: int,
+    *,
+    revisited: bool,
 ) -> Footprint:
     """The footprint of a graph in which all but the nodes `whole` are computed in some `parts`.
 
-    Those keep their points for IPOPT, and in a nested search if they are `revisited`.
+    Each is given by its share of the graph's arrays. They keep their points for IPOPT, and in a
+    nested search if they are `revisited`.
     """
     arrays, kept = _working_bytes(graph.nodes), 0.0
     if parts:
-        arrays = _working_bytes(_sources(whole)) + arrays * min(thread_count() / parts, 1)
-        kept = min(_kept_bytes(graph), ROOM)
+        arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
+        kept = min(_kept_bytes(graph) * sum(parts), ROOM)
     vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + _BESIDE_PARTS * bool(parts)
     by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
     return Footprint(arrays + vectors + _KEPT_IF_NESTED * kept * revisited, by_mpec)

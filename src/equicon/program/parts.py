@@ -3,7 +3,8 @@
 Here a market is an element of any index set within which the leading blocks close: each of their
 equations reads only the parameters and its own market's unknowns. Those blocks can then be solved
 and differentiated a part at a time, so that memory follows the part and threads have work to share.
-The later blocks, such as the moments, read all markets and stay whole.
+Markets of like size go together, so that a part has little padding. The later blocks, such as the
+moments, read all markets and stay whole.
 """
 
 from __future__ import annotations
@@ -32,7 +33,6 @@ from equicon.program.indices import Index
 from equicon.program.primitives import Polynomials
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor, size_of
-from equicon.program.threads import spans
 
 # A part's arrays have about this many elements in all, unless its largest would then have fewer
 # than the second number. Smaller parts stay in a nearer cache, but cost more in Python.
@@ -45,8 +45,9 @@ class Division(NamedTuple):
     market: Index
     #: How many leading blocks close within a market.
     blocks: int
-    #: Each part's markets.
-    spans: list[slice]
+    #: Each part's markets, and the size of its arrays as a share of the whole program's.
+    parts: list[Array]
+    shares: list[float]
 
 
 def expressions_of(blocks: Iterable[Block]) -> list[Expression]:
@@ -60,8 +61,7 @@ def division_of(program: Program) -> Division | None:
     if (cells := _largest(expressions_of(blocks))) < 2 * CELLS:
         return None
     elements = sum(size_of(part.axes) for part in parts_of(expressions_of(blocks)))
-    # An even number of parts leaves neither of two cores idle.
-    if not (pairs := round(min(elements / ELEMENTS, cells / CELLS) / 2)) or program.selecting:
+    if (wanted := min(elements / ELEMENTS, cells / CELLS)) <= 1 or program.selecting:
         return None
     outermost = (i for i in blocks[0].unknown.indices if i.within is None and len(i) > 1)
     for market in sorted(outermost, key=lambda index: index.axis):
@@ -69,8 +69,32 @@ def division_of(program: Program) -> Division | None:
         later = expressions_of(blocks[count:])
         later += [] if program.objective is None else [program.objective]
         if count and not _feeds_back(blocks[count:]) and 4 * _largest(later) < cells:
-            return Division(market, count, spans(len(market), 2 * pairs))
+            sizes = _sizes(market, largest_of(expressions_of(blocks[:count])))
+            # An even number of parts leaves neither of two cores idle.
+            parts = _of_like_size(sizes, 2 * max(round(wanted * sizes.mean() / 2), 1))
+            shares = [float(sizes[part].max()) * len(part) / len(market) for part in parts]
+            return Division(market, count, parts, shares)
     return None
+
+
+def _sizes(market: Index, array: Expression) -> Array:
+    """The part of its padded room in an array that each market needs."""
+    sizes = np.ones(len(market))
+    for index in array.indices:
+        if market in index.lineage[:-1]:
+            lengths = np.moveaxis(index.lengths.array, index.lengths.axes.index(market.axis), 0)
+            sizes *= lengths.reshape(len(market), -1).max(axis=1) / index.axis.size
+    return sizes
+
+
+def _of_like_size(sizes: Array, count: int) -> list[Array]:
+    """At most `count` groups of markets, with about equal arrays once each is padded by itself."""
+    waiting, groups = np.argsort(-sizes, kind="stable"), list[Array]()
+    while (left := count - len(groups)) > 1 and len(waiting) > 1:
+        taken = max(round(sizes[waiting].sum() / left / sizes[waiting[0]]), 1)
+        groups.append(np.sort(waiting[:taken]))
+        waiting = waiting[taken:]
+    return [*groups, np.sort(waiting)]
 
 
 def largest_of(roots: Iterable[Expression]) -> Expression:
@@ -127,8 +151,8 @@ def _stays_within(part: Expression, market: Index, unknowns: set[Variable]) -> b
 class Excerpt:
     """The closed blocks of a program, over some of its markets."""
 
-    def __init__(self, program: Program, division: Division, span: slice) -> None:
-        self._market, self._span = division.market, span
+    def __init__(self, program: Program, division: Division, markets: Array) -> None:
+        self._market, self._markets = division.market, markets
         #: Each index set's counterpart, and the elements that it keeps.
         self._indices: dict[Index, tuple[Index, Array]] = {}
         self._done: dict[Expression, Expression] = {}
@@ -152,11 +176,10 @@ class Excerpt:
     def _index(self, index: Index) -> tuple[Index, Array]:
         if index not in self._indices:
             if index is self._market:
-                kept = np.arange(self._span.start, self._span.stop)
-                self._indices[index] = index.subset(kept), kept
+                self._indices[index] = index.subset(self._markets), self._markets
             elif index.within is not None and self._market in index.lineage:
                 parent, groups = self._index(index.within)
-                kept = np.unique(index.elements.part(self._market.axis, self._span).array)
+                kept = np.unique(index.elements.part(self._market.axis, self._markets).array)
                 own = index.subset(kept, parent, np.searchsorted(groups, index.groups[kept]))
                 self._indices[index] = own, kept
             else:
@@ -172,9 +195,9 @@ class Excerpt:
 
     def _tensor(self, tensor: Tensor, indices: Iterable[Index]) -> Tensor:
         for index in indices:
-            width = slice(self._index(index)[0].axis.size)
-            tensor = tensor.part(index.axis, self._span if index is self._market else width)
-        return tensor
+            if index is not self._market:
+                tensor = tensor.part(index.axis, slice(self._index(index)[0].axis.size))
+        return tensor.part(self._market.axis, self._markets)
 
     def _cut(self, expression: Expression) -> Expression:
         if expression not in self._done:

@@ -153,14 +153,14 @@ class System:
         """The `divided` blocks, a few markets at a time. A small system has none."""
         if (division := self._division) is None:
             return []
-        return [Part(self, Excerpt(self.program, division, span)) for span in division.spans]
+        return [Part(self, Excerpt(self.program, division, part)) for part in division.parts]
 
     def footprint(self) -> Footprint:
         """The bytes that a solve is expected to take at its peak."""
         whole = [self.objective_node, *(block.residual for block in self.undivided)]
-        count = len(self._division.spans) if self._division else 0
+        shares = self._division.shares if self._division else []
         return footprint_of(
-            self.graph, whole, count, self.rows, len(self.free), revisited=self.revisits_parts
+            self.graph, whole, shares, self.rows, len(self.free), revisited=self.revisits_parts
         )
 
     @property

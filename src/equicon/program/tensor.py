@@ -94,12 +94,12 @@ class Tensor(NamedTuple):
         axes = self.axes if self.axes == other.axes else union(self.axes, other.axes)
         return Tensor(in_shares(np.add, self.aligned(axes), other.aligned(axes)), axes)
 
-    def part(self, axis: Axis, span: slice) -> Tensor:
-        """The elements at some consecutive positions of one axis, which becomes that short."""
+    def part(self, axis: Axis, kept: slice | Array) -> Tensor:
+        """The elements at some positions of one axis, which becomes that short."""
         if axis not in self.axes:
             return self
         at = self.axes.index(axis)
-        array = self.array[(*[slice(None)] * at, span)]
+        array = self.array[(*[slice(None)] * at, kept)]
         short = axis._replace(size=array.shape[at])
         return Tensor(array, (*self.axes[:at], short, *self.axes[at + 1 :]))
 

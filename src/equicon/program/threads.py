@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextvars import ContextVar, copy_context
 from functools import cache, partial
 from math import prod
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,8 @@ class cached(Generic[R]):
         self._compute, self.__doc__ = compute, compute.__doc__
 
     def __get__(self, instance: object, owner: type) -> R:
+        if instance is None:
+            return cast(R, self)
         value = vars(instance)[self._compute.__name__] = self._compute(instance)
         return value
 

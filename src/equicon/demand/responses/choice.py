@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from scipy.special import expit
 from equicon.demand.responses.interface import Demand
 from equicon.demand.responses.markets import Groups, Markets
 from equicon.program import Array
+from equicon.program.threads import cached
 
 
 class Hazard(NamedTuple):
@@ -55,17 +55,17 @@ class Choice:
         """The choice at some values, within the nests of a model's data."""
         return Choice(demand.markets, value, demand.nests, demand.params.get("rho", 0.0))
 
-    @cached_property
+    @cached
     def inclusive_value(self) -> Array:
         """The expected value of the best product, by market and consumer."""
         return self.markets.logsumexp(self._adjusted)
 
-    @cached_property
+    @cached
     def chance(self) -> Array:
         """The chance of each product."""
         return np.asarray(np.exp(self._adjusted - self.inclusive_value[self.markets.codes]))
 
-    @cached_property
+    @cached
     def within(self) -> Array:
         """The chance of each product, given its nest."""
         return np.asarray(np.exp(self._log_within))
@@ -80,13 +80,13 @@ class Choice:
         assert self.nests is not None
         return np.asarray(self.nests.codes[rows, None] == self.nests.codes[rows])
 
-    @cached_property
+    @cached
     def _log_within(self) -> Array:
         assert self.nests is not None
         scaled = self.value / (1 - self.rho)
         return np.asarray(scaled - self.nests.logsumexp(scaled)[self.nests.codes])
 
-    @cached_property
+    @cached
     def _adjusted(self) -> Array:
         """The values that give the same chances in a plain logit."""
         return self.value if self.nests is None else self.value + self.rho * self._log_within

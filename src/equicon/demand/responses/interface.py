@@ -8,10 +8,9 @@ market, and consumer surplus. Everything else has a default that follows from th
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -25,6 +24,7 @@ from equicon.demand.tastes import log_availability
 from equicon.errors import InputError
 from equicon.estimation.result import Result, estimates_of
 from equicon.program import Array
+from equicon.program.threads import cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class Firms:
     #: firm counts the later profits of the products that it has under the present one.
     claims: tuple[Array, ...] = ()
 
-    @cached_property
+    @cached
     def portfolios(self) -> Groups:
         """The products of each firm in each market."""
         return Groups(self.markets.codes, self.ids)
@@ -235,23 +235,24 @@ class Demand(ABC):
             InputError: If the model cannot say what they are.
         """
 
-    @cached_property
+    @cached
     def observed(self) -> Sales:
         """The sales in the data."""
         return self.sales(Change(beliefs="unchanged"))
 
-    def segments(self) -> Iterator[Sales]:
-        """Those sales to one group of consumers after another, if all at once take much memory."""
-        yield self.observed
+    def over_consumers(self, measure: Callable[[Sales], Array]) -> Array:
+        """A sum over consumers, such as the shares, in the data. It may be taken in segments."""
+        return measure(self.observed)
 
     def observed_slopes(self, column: str) -> Array:
         """The shares in the data, followed by their `own_and_total_slopes`."""
-        parts = ((sales.shares, *sales.own_and_total_slopes(column)) for sales in self.segments())
-        return np.asarray(sum(map(np.array, parts)))
+        return self.over_consumers(
+            lambda sales: np.array([sales.shares, *sales.own_and_total_slopes(column)])
+        )
 
     def check(self, shares: Array | None = None) -> None:
         """Refuse a fit whose shares this demand does not reproduce. Its own may be given."""
-        own = sum(sales.shares for sales in self.segments()) if shares is None else shares
+        own = self.over_consumers(lambda sales: sales.shares) if shares is None else shares
         if (gap := np.abs(own / self.fitted_shares - 1).max()) > 1e-4:
             raise InputError(
                 f"This analysis does not cover the model as it is specified: its demand misses the "
@@ -275,7 +276,7 @@ class Demand(ABC):
         terms: Design = self.data.linear_terms + self.data.price_term
         return terms + self.data.random_terms if hasattr(self.data, "random_terms") else terms
 
-    @cached_property
+    @cached
     def nests(self) -> Groups | None:
         """The rows of each nest of each market, if the model has nests."""
         codes = getattr(self.data, "nests", None)

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -23,6 +22,7 @@ from equicon.demand.responses.markets import Groups, Markets
 from equicon.demand.responses.utility import Utility
 from equicon.errors import InputError
 from equicon.program import Array
+from equicon.program.threads import cached
 
 # The exp-sinh rule for an integral over all positive rises in price, relative to the mean price.
 _SPACING = 1 / 8
@@ -73,22 +73,22 @@ class LogitSales(Sales):
         """The price of each row."""
         return self.change.columns.get(self.markets.price, self.markets.prices)
 
-    @cached_property
+    @cached
     def odds(self) -> Array:
         """The inclusive value less the value of not buying, by market, consumer and state."""
         return np.asarray(self.choice.inclusive_value[..., None] - self.reservation)
 
-    @cached_property
+    @cached
     def purchases(self) -> Array:
         """The share of a consumer type that is in each state and buys."""
         return np.asarray(self.stock * self.hazard.chance(self.odds))
 
-    @cached_property
+    @cached
     def buyers(self) -> Array:
         """B: the share of a consumer type that buys, by market and consumer."""
         return np.asarray(self.purchases.sum(axis=2))
 
-    @cached_property
+    @cached
     def shares(self) -> Array:
         bought = (self.weights * self.buyers)[self.markets.codes] * self.choice.chance
         return np.asarray(bought.sum(axis=1))
@@ -218,18 +218,18 @@ class LogitSales(Sales):
             )
         return notes
 
-    @cached_property
+    @cached
     def money(self) -> Array:
         """The utility of a unit of money at what she would buy, by market and consumer."""
         slope = self.utility.slope(self.markets.price, self.change)
         return -self.markets.total(self.choice.chance * slope)
 
-    @cached_property
+    @cached
     def gains(self) -> Array:
         """The utility that the market's products add, by market and consumer."""
         return self._over_states(self.hazard.gain(self.odds))
 
-    @cached_property
+    @cached
     def _compensation(self) -> Array:
         if self.utility.is_linear_in_price:
             return np.asarray((self.weights * self.gains / self.money).sum(axis=1))
@@ -257,18 +257,18 @@ class LogitSales(Sales):
             f'Bound the sigma of price, or estimate with price = "{markets.price}".'
         )
 
-    @cached_property
+    @cached
     def _unchanged_value(self) -> Array:
         return np.asarray(self.choice.value - self.utility.gain(self.change))
 
     def _over_states(self, values: Array) -> Array:
         return np.asarray((self.stock * values).sum(axis=2))
 
-    @cached_property
+    @cached
     def _buyers_slope(self) -> Array:
         return self._over_states(self.hazard.slope(self.odds))
 
-    @cached_property
+    @cached
     def _pulls(self) -> dict[str, Array]:
         return {}
 

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -16,9 +15,12 @@ from equicon.demand.responses import Change, Choice, Demand, LogitSales, Sales, 
 from equicon.models.blp.data import Data
 from equicon.models.blp.equations import equations
 from equicon.program import Array
+from equicon.program.threads import cached, each, spans
 
 # The pairs of a product and a consumer in one segment, and what an analysis needs for each pair.
-_CELLS, _BYTES = 1_000_000, 100
+_CELLS, _BYTES = 500_000, 100
+# The segments are added up in this many sums, which threads share.
+_SUMS = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,22 +41,26 @@ class StaticDemand(Demand):
             weights=self.markets.spread(self.data.weights(self.params)),
         )
 
-    def segments(self) -> Iterator[Sales]:
+    def over_consumers(self, measure: Callable[[Sales], Array]) -> Array:
         agents, spec = self.data.population, self.data.spec
         count, step = agents.weights.shape[1], max(_CELLS // len(self.markets.codes), 1)
         if count <= step or spec.types > 1 or self.data.amendments:
-            yield self.observed
-            return
-        for first in range(0, count, step):
+            return measure(self.observed)
+
+        def of_segment(first: int) -> Array:
             data = copy(self.data)
             vars(data)["population"] = agents.some(slice(first, first + step))
-            yield replace(self, data=data).observed
+            return measure(replace(self, data=data).observed)
 
-    @cached_property
+        firsts = range(0, count, step)
+        sums = each(lambda span: sum(map(of_segment, firsts[span])), spans(len(firsts), _SUMS))
+        return np.asarray(sum(sums))
+
+    @cached
     def _utility(self) -> Utility:
         return Utility.of(self)
 
-    @cached_property
+    @cached
     def _value(self) -> Array:
         rows, count = len(self.markets.codes), self.data.population.weights.shape[1]
         what = f"This analysis of {count:,} consumers and {rows:,} products"
