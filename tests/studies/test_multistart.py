@@ -51,6 +51,19 @@ def test_resumed_starts_give_the_same_fit(comparison, checkpoint):
     assert again.nfxp.minima.equals(comparison.nfxp.minima)
 
 
+@pytest.mark.usefixtures("searching", "in_this_process")
+def test_more_starts_are_never_worse_than_a_plain_estimate(monkeypatch, tmp_path):
+    # Every further start lies in the worse well, and only the search leaves it.
+    monkeypatch.setattr("equicon.estimation.starts._REACH", 0.01)
+    model = Wells(default=0.8, start={"x": -0.8})
+    assert model.estimate("nfxp").params["estimate"]["x"] == pytest.approx(1)
+    for _ in ("solved", "resumed"):
+        fit = model.estimate("nfxp", starts=3, jobs=1, checkpoint=tmp_path)
+        assert fit.params["estimate"]["x"] == pytest.approx(1)
+        assert fit.minima.loc["found"].tolist() == [1, 2]
+        assert sum("Only one start" in warning for warning in fit.warnings) == 1
+
+
 @pytest.mark.parametrize("bounds", [(2.0, 3.0), (-40.0, -10.0), (0.0, np.inf)])
 def test_starts_lie_strictly_within_the_bounds(bounds):
     model = Wells(bounds={"x": bounds})
@@ -75,6 +88,14 @@ def test_starts_that_all_fail_are_no_result(in_this_process):
     assert not fit.converged
     assert fit.minima is None
     assert any("2 of 2 starts did not converge" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+def test_a_fit_that_never_had_an_equilibrium_has_no_objective(tmp_path, method):
+    fit = equicon.from_spec("blp", nodes=3).estimate(method, solver={"max_seconds": 1e-9})
+    assert not fit.converged and np.isnan(fit.objective)
+    fit.save(tmp_path / "run")
+    assert np.isnan(equicon.load(tmp_path / "run").objective)
 
 
 def test_the_command_saves_the_table_of_minima(tmp_path, run, in_this_process):

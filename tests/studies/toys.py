@@ -44,9 +44,10 @@ class Wells(CustomModel):
     """(x² − 1)² + 0.09 (x − 1)², which is zero at 1 and has a worse minimum near −1."""
 
     table_keys = ()
+    default: float = -0.8
 
     def equations(self, program):
-        x = program.parameter(Parameter("x", -0.8, scale=1.5))
+        x = program.parameter(Parameter("x", self.default, scale=1.5))
         square = program.define("square", x * x)
         program.minimize_squares(square - 1, 0.3 * (x - 1))
 

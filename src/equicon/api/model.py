@@ -48,8 +48,8 @@ class Model(ModelBase):
             solver: A solver profile: a bundled name, a file, or its tables as a dictionary.
             progress: Whether to show progress on standard error. By default a terminal does.
             starts: By default a cheap search follows the solve from the model's start. 1 turns it
-                off, and a larger number solves from that many starts in full. The best fit is
-                returned, with its table of `minima`.
+                off, and a larger number adds full solves from other starts, up to that many in
+                all. The best fit is returned, with its table of `minima`.
             jobs: The number of processes for the starts; by default one for each core.
             scheduler: The address of a Dask scheduler, to use in their place.
             checkpoint: A folder that keeps the last point of a long solve, or each finished one of

@@ -28,7 +28,7 @@ Set = Annotated[
 Solver = Annotated[str | None, Option(metavar="NAME_OR_FILE", help="A solver profile.")]
 Starts = Annotated[
     int | None,
-    Option(metavar="N", help="Solve from this many starts. By default, a cheap search."),
+    Option(metavar="N", help="Solve from this many starts. 1 turns the cheap search off."),
 ]
 Out = Annotated[Path | None, Option(metavar="DIR", help="Save the output in this folder.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Write over Equicon's own output.")]

@@ -13,6 +13,7 @@ from equicon.estimation.problem import Problem
 from equicon.estimation.result import Result
 from equicon.estimation.run import Estimate, Run
 from equicon.solvers import ReducedGradient
+from equicon.solvers.optimality.solution import MAX_VIOLATION, worst_block
 
 
 def make_result(problem: Problem, run: Run, estimate: Estimate) -> Result:
@@ -42,14 +43,17 @@ def make_result(problem: Problem, run: Run, estimate: Estimate) -> Result:
     )
     objective = system.objective(point)
     reported = objective if estimate.objective is None else estimate.objective
-    factor = reported / objective if objective else 1.0
+    factor, violations = reported / objective if objective else 1.0, system.violations(point)
+    if not (solution.converged or run.iterations or worst_block(violations)[1] <= MAX_VIOLATION):
+        # Without a first equilibrium, the objective is that of the unknowns' starting values.
+        reported = np.nan
     return Result(
         model_name=problem.name,
         method=run.method,
         converged=solution.converged,
         status=solution.status,
         objective=reported,
-        violations=system.violations(point),
+        violations=violations,
         iterations=run.iterations,
         stages=run.stages,
         sweeps=run.monitor.sweeps,

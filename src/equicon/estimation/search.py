@@ -50,6 +50,11 @@ _CLOSE = 0.2
 # Two minima this close are one.
 _SAME = 0.02
 
+#: The warning that no second start confirms the answer.
+LONE_BEST = (
+    "Only one start led to the best minimum, so there may be a better. Try more, with --starts."
+)
+
 #: Solves one system by one method, from values by name or from the declared start.
 Solve = Callable[[Mapping[str, Array] | None], Solution]
 
@@ -197,10 +202,7 @@ class Search:
                 "converge. Start from there, or bound the parameters that run away."
             )
         elif len(self.minima) > 1 and self.minima[0].found == 1:
-            yield (
-                f"The search met {len(self.minima)} minima, and only one start led to the best, so "
-                "there may be a better. Try more, with --starts."
-            )
+            yield LONE_BEST
 
     def _is_exhausted(self) -> bool:
         # Under a time limit, the steps that follow the search need their share of it.

@@ -12,6 +12,7 @@ from equicon.errors import EquiconError
 from equicon.estimation.pipeline import estimate
 from equicon.estimation.problem import Problem
 from equicon.estimation.result import Result
+from equicon.estimation.search import LONE_BEST
 from equicon.estimation.starts import nth_start, started_at
 from equicon.parallel.batch import Batch
 from equicon.parallel.fingerprint import described
@@ -32,11 +33,17 @@ class _Job:
         profile = replace(self.profile, start_number=task)
         outcomes, fits = {}, {}
         for method in self.methods:
-            outcomes[method], fit = attempt(started_at(problem, start), method, profile)
+            begun = _begun(problem, task, start)
+            outcomes[method], fit = attempt(begun, method, profile, search=task == 0)
             if fit is not None:
                 # The estimator may have changed some keys. Their arrays are made again at home.
                 fits[method] = replace(fit, source=_left_behind), vars(fit.data.spec)
         return {"start": start, "outcomes": outcomes, UNSAVED: fits}
+
+
+def _begun(problem: Problem, task: int, start: dict[str, float]) -> Problem:
+    """The problem of one task. The first keeps the spec's `[start]`, however little it names."""
+    return started_at(problem, start if task else {})
 
 
 def _left_behind() -> Problem:
@@ -53,6 +60,7 @@ def multistart(
 ) -> list[Result]:
     """Each method's best result from the same starts, of which the first is the problem's own.
 
+    The search of a plain estimate follows that one, so more starts never give a worse result.
     `build` makes the problem in any process, and `spec` describes it for the checkpoints.
     """
     at_least(starts, 1, "The number of starts")
@@ -78,10 +86,11 @@ def multistart(
         else:
             # Only the summary of a start is saved, so after resuming the best is solved again.
             numbered = replace(profile, start_number=chosen)
-            fit = estimate(started_at(problem, record["start"]), method, numbered, batch.progress)
+            begun = _begun(problem, chosen, record["start"])
+            fit = estimate(begun, method, numbered, batch.progress, search=chosen == 0)
         summary = _summary(outcomes, records) | {"seconds": time.perf_counter() - began}
-        details, warnings = fit.details | {"starts": summary}, fit.warnings + _doubts(outcomes)
-        fits.append(replace(fit, details=details, warnings=warnings))
+        warnings = [note for note in fit.warnings if note != LONE_BEST] + _doubts(outcomes)
+        fits.append(replace(fit, details=fit.details | {"starts": summary}, warnings=warnings))
     return fits
 
 
@@ -110,5 +119,5 @@ def _doubts(outcomes: Sequence[Outcome]) -> list[str]:
     if failed := [outcome["status"] for outcome in outcomes if not outcome["converged"]]:
         doubts.append(f"{len(failed)} of {len(outcomes)} starts did not converge: {tally(failed)}.")
     if groups and len(groups[0]) == 1 < len(outcomes):
-        doubts.append("Only one start led to the best minimum, so there may be a better. Try more.")
+        doubts.append(LONE_BEST)
     return doubts

@@ -42,7 +42,7 @@ class _Job:
     methods: Sequence[str]
     starts: int
     seed: int
-    #: Whether each start is followed by the search of a plain `estimate`.
+    #: Whether the first start is followed by the search of a plain `estimate`.
     search: bool
 
     def __call__(self, task: int) -> Record:
@@ -53,8 +53,8 @@ class _Job:
         # Each estimation gets data of its own, so none is timed on what another has cached.
         outcomes = {
             method: [
-                attempt(started_at(problem, start), method, profile, self.search)[0]
-                for start in starts
+                attempt(started_at(problem, start), method, profile, self.search and at == 0)[0]
+                for at, start in enumerate(starts)
             ]
             for method in self.methods
         }
@@ -117,22 +117,21 @@ def montecarlo(
             "resample your own data, save a run and use `equicon bootstrap`."
         )
     replications = at_least(replications, 1, "The number of replications")
-    search = starts is None
-    starts = 1 if starts is None else at_least(starts, 1, "The number of starts")
+    count = 1 if starts is None else at_least(starts, 1, "The number of starts")
     seed = at_least(model.simulation.get("seed", 0) if seed is None else seed, 0, "The seed")
     names = [methods] if isinstance(methods, str) else list(methods)
     methods = list(dict.fromkeys(checked(m, str, "The method", choices=METHODS) for m in names))
     if not methods:
         raise InputError(f"Name at least one method: {', '.join(METHODS)}.")
     arguments, profile = ModelArguments.of(model), load_profile(solver)
-    job = _Job(_settings(arguments, profile, sweep or {}), methods, starts, seed, search)
+    job = _Job(_settings(arguments, profile, sweep or {}), methods, count, seed, starts != 1)
     description = {
         "study": "montecarlo",
         "spec": arguments.describe(),
         "solver": described(profile),
         "sweep": [described(setting.values) for setting in job.settings],
         "methods": methods,
-        "starts": None if search else starts,
+        "starts": starts,
         "seed": seed,
     }
     records = batch.run(
