@@ -114,6 +114,23 @@ def test_methods_that_differ_in_a_standard_error_do_not_agree(frame):
     assert not comparison.agree and "DISAGREE on the standard error" in comparison.verdict
 
 
+@pytest.mark.parametrize(
+    ("error", "factor", "blamed"),
+    [(np.nan, 1, True), (1e3, 1, True), (0.1, 1, False), (1e3, 2, False)],
+)
+def test_a_disagreement_is_blamed_on_the_data_only_where_they_say_nothing(
+    frame, error, factor, blamed
+):
+    fit = static(frame, random="0 + x1", steps=1)
+    params = fit.params.copy()
+    params.loc["sigma[x1]"] = params["estimate"]["sigma[x1]"] + 0.1, error
+    other = replace(fit, method="mpec", params=params, objective=factor * fit.objective)
+    comparison = Comparison(other, fit, local_minima={"mpec": True, "nfxp": True})
+    assert not comparison.agree
+    assert ("equally well, but DISAGREE on 'sigma[x1]'" in comparison.verdict) == blamed
+    assert ("Try more starts" in comparison.verdict) != blamed
+
+
 def test_standard_errors_carry_the_spread_of_the_estimates_over_seeds(frame):
     keys = {"random": "0 + x1", "integration": "halton", "draws": 12, "steps": 1}
     fits = [static(frame, seed=seed, **keys) for seed in range(5)]

@@ -18,6 +18,7 @@ from equicon.solvers import Monitor, Profile, optimize
 from equicon.solvers.threads import one_blas_thread
 
 R = TypeVar("R", bound=Result, default=Result, covariant=True)
+_BARELY_IDENTIFIED = "The data barely identify that: fix its value, or add instruments."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -86,6 +87,16 @@ class MethodResults(Generic[R]):
         return list(ours.index[~same])
 
     @property
+    def _undetermined(self) -> list[str]:
+        """The estimates that differ, if both fit equally well and the data barely identify all."""
+        ours, theirs = (self.params[method].to_numpy() for method in ("mpec", "nfxp"))
+        errors, differ = self.mpec.params["std_error"], ~_close(ours, theirs)
+        distinct = np.abs(ours - theirs) > 0.01 * errors.to_numpy()
+        if (differ & distinct).any() or not isclose(*self._objectives[1], rel_tol=1e-6):
+            return []
+        return list(errors.index[differ])
+
+    @property
     def warnings(self) -> list[str]:
         """The warnings of all fits. One that not all of them give names its method."""
         fits = self.fits.values()
@@ -118,9 +129,11 @@ class MethodResults(Generic[R]):
             parts.insert(
                 0,
                 "MPEC and NFXP find the same estimates, but DISAGREE on the standard error of "
-                f"{listed(self._other_errors)}. The data barely identify it: fix its value, or add "
-                "instruments.",
+                f"{listed(self._other_errors)}. {_BARELY_IDENTIFIED}",
             )
+        elif self.local_minima and (names := self._undetermined):
+            differ = f"MPEC and NFXP fit equally well, but DISAGREE on {listed(names)}."
+            parts.insert(0, f"{differ} {_BARELY_IDENTIFIED}")
         elif self.local_minima:
             parts.insert(0, f"MPEC and NFXP DISAGREE, by up to {self.max_difference:.3g}.")
             for (method, holds), other in zip(
@@ -176,16 +189,17 @@ def _holds(fit: Result, method: str, profile: Profile) -> bool:
     # In a game, MPEC would otherwise go on to look for other equilibria.
     profile = replace(profile, mpec=replace(profile.mpec, start="equilibrium"))
     solution = optimize(system, method, x, profile, Monitor(max_seconds=profile.max_seconds))
-    stayed = _close(x[system.free] * system.units, solution.x[system.free] * system.units)
+    stayed = _close(x[system.free] * system.units, solution.x[system.free] * system.units).all()
     reduced = solution.reduced
-    return solution.converged and stayed and reduced is not None and reduced.is_minimum
+    return solution.converged and bool(stayed) and reduced is not None and reduced.is_minimum
 
 
 def _same_estimates(mpec: Result, nfxp: Result) -> bool:
     ours = mpec.params["estimate"]
     theirs = nfxp.params["estimate"].reindex(ours.index)
-    return mpec.converged and nfxp.converged and _close(ours.to_numpy(), theirs.to_numpy())
+    same = _close(ours.to_numpy(), theirs.to_numpy()).all()
+    return mpec.converged and nfxp.converged and bool(same)
 
 
-def _close(ours: Array, theirs: Array) -> bool:
-    return bool((np.abs(ours - theirs) <= 1e-4 * np.abs(ours) + 1e-5).all())
+def _close(ours: Array, theirs: Array) -> Array:
+    return np.asarray(np.abs(ours - theirs) <= 1e-4 * np.abs(ours) + 1e-5)
