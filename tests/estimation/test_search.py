@@ -8,7 +8,8 @@ from equicon.estimation.run import Run
 from equicon.estimation.search import Search
 from equicon.parallel.batch import Batch
 from equicon.program import Parameter, Program, System, exp, sqrt
-from equicon.solvers import Monitor, Profile
+from equicon.solvers import METHODS as SOLVERS
+from equicon.solvers import Monitor, Profile, Solution
 
 pytestmark = pytest.mark.usefixtures("searching")
 METHODS = pytest.mark.parametrize("method", ["mpec", "nfxp"])
@@ -138,6 +139,19 @@ def test_a_solve_that_amends_a_trial_cannot_use_up_the_search():
 
     best = Run("nfxp", Profile(), monitor, None, searches=True).solve(system, finish=wandering)
     assert best.x[0] == pytest.approx(roots()[0]) and len(steps) < 30
+
+
+@pytest.mark.parametrize("degenerate", [False, True])
+def test_the_trials_go_on_after_several_failures_unless_the_data_are_to_blame(degenerate):
+    system, starts = System(Wells(start={"theta": 1.5}).program()), []
+
+    def unlucky(equilibrium, x):
+        starts.append(x)
+        failure = Solution(system, x, False, "lost", degenerate=degenerate)
+        return SOLVERS["nfxp"](equilibrium, x) if len(starts) > 2 else failure
+
+    best = Run("nfxp", Profile(), Monitor(), None, searches=True).solve(system, algorithm=unlucky)
+    assert best.converged != degenerate and (len(starts) == 2) == degenerate
 
 
 def test_a_search_does_not_creep_along_the_edge_of_existence():

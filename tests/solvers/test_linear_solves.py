@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy.sparse import coo_array
 
 import equicon
+from equicon.errors import EquilibriumError
 from equicon.program import Index, Program, System, data
 from equicon.solvers import Equilibrium, load_profile
 from equicon.solvers.ipopt.nlp import Nlp
@@ -96,6 +97,16 @@ def test_a_step_keeps_to_its_limits_and_lowers_the_model(seed, radius):
     assert np.linalg.norm(step) <= radius * (1 + 1e-9)
     assert (step >= lower - 1e-12).all() and (step <= upper + 1e-12).all()
     assert gradient @ step + step @ half @ step < 0
+
+
+def test_a_step_is_found_or_refused_however_large_the_slope():
+    hessian, room = np.diag([1e160, 1.0]), np.full(2, np.inf)
+    with np.errstate(all="ignore"):
+        step = bounded_step(np.array([0.0, 1e150]), hessian, 1e-30, -room, room)
+        np.testing.assert_allclose(step, [0, -1e-30], rtol=1e-2)
+        for slope in (1e200, np.inf, np.nan):
+            with pytest.raises(EquilibriumError, match="not finite"):
+                bounded_step(np.array([slope, 1.0]), hessian, 1, -room, room)
 
 
 def test_a_saddle_is_left_only_once_the_other_directions_are_at_rest():

@@ -25,8 +25,8 @@ from equicon.program.external import calls_external
 from equicon.solvers import Monitor, Solution
 from equicon.solvers.monitor import Iterate
 
-# The number of trials after a sign of a trap.
-_AFTER_SIGN = 9
+# The number of trials after a sign of a trap, and while no solve has converged.
+_AFTER_SIGN, _AFTER_FAILURE = 9, 5
 # With no such sign, further trials begin while all would take this share of the first solve.
 _BUDGET = 0.6
 # A trial that is still above the best minimum is given up after the first amount of work, which is
@@ -214,7 +214,7 @@ class Search:
         if not trials:
             return True
         if not self.minima:
-            return False
+            return trials < _AFTER_FAILURE and not self.first.degenerate
         if self._is_suspect():
             return trials < _AFTER_SIGN + len(self.minima) - 1
         at_bound = self.best.reduced is not None and self.best.reduced.at_bound.any()

@@ -50,10 +50,12 @@ def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
     along[waits], values[waits] = 0.0, 0.0
     values = values - min(values.min(), 0.0)
     low, high = least, least + float(np.linalg.norm(along)) / radius
+    if not np.isfinite(high):
+        raise EquilibriumError("the objective's slope is not finite")
     if np.linalg.norm(along / (values + low)) <= radius:
         high = low
     while high > 1.001 * low:
-        middle = np.sqrt(low * high)
+        middle = np.sqrt(low) * np.sqrt(high)
         inside = np.linalg.norm(along / (values + middle)) <= radius
         low, high = (low, middle) if inside else (middle, high)
     step = -along / (values + high)
