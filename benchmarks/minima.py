@@ -9,7 +9,8 @@ takes the even seeds and NFXP the odd ones. The global minimum is taken to be th
 from any of: that start with the search and without it, the truth, and some more random starts. The
 target is 98 in 100 for each model.
 
-`--cost` prints, for each bundled spec, the CPU time with the search over that without it.
+`--cost` prints, for each bundled spec, the CPU time with the search over that without it. Each
+is the least of three runs.
 """
 
 import argparse
@@ -159,11 +160,11 @@ def cost(spec):
     equicon.from_spec("bus").estimate(starts=1, progress=False)  # IPOPT is loaded once
     for method in ("mpec", "nfxp"):
         seconds = []
-        for starts in (None, 1):
+        for starts in (None, 1) * 3:
             fresh, began = model.on_same_data(), time.process_time()
             fresh.estimate(method, starts=starts, progress=False)
             seconds.append(time.process_time() - began)
-        ratios.append(f"{method} {seconds[0] / seconds[1]:.2f}")
+        ratios.append(f"{method} {min(seconds[::2]) / min(seconds[1::2]):.2f}")
     print(f"{spec}: {', '.join(ratios)}", flush=True)
 
 
