@@ -18,7 +18,7 @@ from equicon.program import Array
 from equicon.program.threads import cached, each, spans
 
 # The pairs of a product and a consumer in one segment, and what an analysis needs for each pair.
-_CELLS, _BYTES = 500_000, 100
+_CELLS, _BYTES = 1_000_000, 100
 # The segments are added up in this many sums, which threads share.
 _SUMS = 4
 
