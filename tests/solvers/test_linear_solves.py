@@ -81,7 +81,8 @@ def test_what_gmres_learns_shortens_later_solves():
             return rows @ matrix.T, rows
 
         rhs = random.standard_normal((1, size))
-        solution = KrylovSpace(size, inverse, bool(turn % 2)).solve(operator, rhs, 1e-10, 100)
+        space, solution = KrylovSpace(size, inverse, bool(turn % 2)), np.zeros_like(rhs)
+        assert space.solve(operator, rhs, 1e-10, 100, solution)
         np.testing.assert_allclose(solution @ matrix.T, rhs, atol=1e-8)
         counts.append(sum(calls))
     assert max(counts[-10:]) < 0.6 * counts[0]

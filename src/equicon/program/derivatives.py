@@ -34,10 +34,16 @@ class Columns(NamedTuple):
         assert self.leaf is not None
         return Tensor.of(self.leaf.columns, self.axes)
 
-    def positions(self) -> Tensor:
-        """The same, with some real position for padding, where every derivative is zero."""
+    def take(self, vectors: Array) -> Tensor:
+        """These columns of each row. Padding, where every derivative is zero, repeats one."""
         assert self.leaf is not None
-        return Tensor.of(self.leaf.positions, self.axes)
+        return Tensor.of(self.leaf.take(vectors), (direction_axis(len(vectors)), *self.axes))
+
+    def add_to(self, vectors: Array, values: Tensor) -> None:
+        """Add to these columns of each row."""
+        assert self.leaf is not None
+        usual = values.renamed(dict(zip(self.axes, self.leaf.axes, strict=True)))
+        self.leaf.add_to(vectors, usual.expanded((direction_axis(len(vectors)), *self.leaf.axes)))
 
 
 class Pieces(Mapping[Columns, Tensor]):
@@ -63,12 +69,6 @@ HalfHessian = dict[tuple[Columns, Columns], Factored]
 def direction_axis(count: int) -> Axis:
     """The axis along which several directions or right-hand sides are stacked."""
     return Axis(0, 1, count)
-
-
-def add_at(rows: Array, positions: Array, values: Array) -> None:
-    """Add to each row its own values, at positions that may repeat."""
-    for row, own in zip(rows, values, strict=True):
-        np.add.at(row, positions.ravel(), own.ravel())
 
 
 class Derivatives:
@@ -129,7 +129,7 @@ class Derivatives:
         gradients = np.zeros((leading.size, len(self._point.x)))
         for node, adjoint in self.adjoints(weights):
             if isinstance(node, Leaf):
-                add_at(gradients, node.positions, adjoint.expanded((leading, *node.axes)))
+                node.add_to(gradients, adjoint.expanded((leading, *node.axes)))
         return gradients
 
     def _curvatures(
@@ -184,7 +184,7 @@ class Derivatives:
             if self._directions is None:
                 return {Columns(node, node.axes): Factored((Tensor.scalar(1.0),))}
             axis = direction_axis(len(self._directions))
-            moves = Tensor(self._directions[:, node.positions], (axis, *node.axes))
+            moves = Tensor(node.take(self._directions), (axis, *node.axes))
             return {Columns(None, (axis,)): Factored((moves,))}
         assert isinstance(node, Operation)
         pieces: dict[Columns, Factored] = {}

@@ -56,6 +56,23 @@ class Leaf(Node):
     positions: Array
     #: The same, but -1 in slots that only pad a group.
     columns: Array
+    #: Those positions as a slice, if they are consecutive.
+    span: slice | None
+
+    def take(self, vectors: Array) -> Array:
+        """Its elements of a vector of all variables, or of each row. It may be a view of them."""
+        if self.span is None:
+            return np.asarray(vectors.take(self.positions, axis=-1))
+        return vectors[..., self.span].reshape((*vectors.shape[:-1], *self.positions.shape))
+
+    def add_to(self, vectors: Array, values: Array) -> None:
+        """Add to its elements of each row that row's own values."""
+        if self.span is not None:
+            own = self.take(vectors)
+            own += values
+            return
+        for row, added in zip(vectors, values, strict=True):
+            np.add.at(row, self.positions.ravel(), added.ravel())
 
 
 @dataclass(eq=False, kw_only=True)
@@ -138,8 +155,11 @@ class Graph:
             raise InputError(f"'{variable.name}' belongs to another program.")
         positions = np.asarray(self.spans[variable].start + reference.positions.expanded(axes))
         columns = np.where(reference.real.expanded(axes), positions, -1).astype(np.int32)
-        own = frozenset([variable])
-        return Leaf(0, axes, own, own, variable=variable, positions=positions, columns=columns)
+        own, flat = frozenset([variable]), positions.ravel()
+        span = slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else None
+        return Leaf(
+            0, axes, own, own, variable=variable, positions=positions, columns=columns, span=span
+        )
 
     def _fuse(self, expression: Elementwise, inputs: list[Node]) -> Formula:
         operands: list[Formula] = []
@@ -229,7 +249,8 @@ class Point:
             if isinstance(node, Constant):
                 return node.tensor
             if isinstance(node, Leaf):
-                known = Tensor(np.asarray(self.x[node.positions]), node.axes)
+                taken = node.take(self.x)
+                known = Tensor(taken if node.span is None else taken.copy(), node.axes)
             else:
                 assert isinstance(node, Operation)
                 result = self.primitive(node).value(self.inputs(node))

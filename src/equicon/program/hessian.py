@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from equicon.program.derivatives import Columns, HalfHessian, add_at, direction_axis
+from equicon.program.derivatives import Columns, HalfHessian, direction_axis
 from equicon.program.factored import Factored
 from equicon.program.tensor import Array, Tensor
 
@@ -14,7 +14,7 @@ def hessian_times(half: HalfHessian, vectors: Array) -> Array:
     moves, result = _moves(half, vectors), np.zeros(vectors.shape)
     transposes = {pair[::-1]: piece for pair, piece in half.items()}
     for side, total in _products([*half.items(), *transposes.items()], moves).items():
-        add_at(result, side.positions().array, total.expanded(moves[side].axes))
+        side.add_to(result, total)
     return result
 
 
@@ -31,7 +31,7 @@ def hessian_between(half: HalfHessian, vectors: Array) -> Array:
 def _moves(half: HalfHessian, vectors: Array) -> dict[Columns, Tensor]:
     """The vectors' elements at each side's columns. Sides that share a leaf share an array."""
     leading, sides = direction_axis(len(vectors)), {side for pair in half for side in pair}
-    taken = {leaf: vectors.take(leaf.positions, axis=1) for leaf in {s.leaf for s in sides} if leaf}
+    taken = {leaf: leaf.take(vectors) for leaf in {s.leaf for s in sides} if leaf}
     return {side: Tensor.of(taken[side.leaf], (leading, *side.axes)) for side in sides if side.leaf}
 
 

@@ -32,6 +32,14 @@ class Layout:
             return array.copy().reshape(*array.shape[: len(leading)], -1)
         return array.reshape(*array.shape[: len(leading)], -1).take(self._slots, axis=-1)
 
+    def add_to(self, rows: Array, tensor: Tensor, leading: Axes) -> None:
+        """Add a tensor's real elements to some flat vectors."""
+        if self._is_plain:
+            shaped = rows.reshape(len(rows), *self._positions.shape)
+            shaped += tensor.aligned((*leading, *self.axes))
+        else:
+            rows += self.flatten(tensor, leading)
+
     def spread(self, flat: Array, leading: Axes = ()) -> Tensor:
         """The inverse of `flatten`, with zeros as padding."""
         if self._is_plain:

@@ -66,9 +66,19 @@ class Part:
         #: What the solvers have derived at the point that it keeps.
         self.derived: dict[object, Any] = {}
 
+    def take(self, vectors: Array) -> Array:
+        """Its share of a vector of all variables, or of each row."""
+        return np.asarray(vectors.take(self.columns, axis=-1))
+
+    def put(self, vectors: Array, own: Array) -> None:
+        """Write the unknowns in each row of `own` to their places among all variables."""
+        offset = self.system.offset
+        for row, values in zip(vectors, own, strict=True):
+            row[self.columns[offset:]] = values[offset:]
+
     def point(self, x: Array) -> Point:
-        """Its share of a vector of all variables, with what is still known there."""
-        own, last = x[self.columns], self._last
+        """Its point at a vector of all variables, with what is still known there."""
+        own, last = self.take(x), self._last
         if last is not None and np.array_equal(last.x, own):
             return last
         return self.keep(self.system.point(own))

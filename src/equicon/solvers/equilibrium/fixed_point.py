@@ -139,7 +139,7 @@ class Equilibrium:
             part, own = system.parts[at], self._parts[at]
             own.monitor.sweeps, own._tangents = 0, None
             own._serves_within = 0.0 if part.keeps else self.tangent_accuracy
-            point = part.keep(solve(own, x[part.columns]))
+            point = part.keep(solve(own, part.take(x)))
             found[part.columns] = point.x
             if self.tangent_accuracy:
                 self._structures[at].anticipate(point, own._tangents)

@@ -37,7 +37,7 @@ class PartStructure:
     def anticipated(self, x: Array) -> Array | None:
         """Those tangents, once, if they belong to this vector of all variables."""
         known, self._tangents = self._tangents, None
-        return known[1] if known and np.array_equal(known[0], x[self.part.columns]) else None
+        return known[1] if known and np.array_equal(known[0], self.part.take(x)) else None
 
     def linearize(self, x: Array) -> Linearization:
         """The part's Jacobian at a vector of all variables."""
@@ -56,35 +56,29 @@ class LinearizationByParts(Linearization):
         super().__init__(structure, point)
         self._parts = parts
 
-    def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
-        return self._solve_pushed(rhs, 0, self.tolerance if tolerance is None else tolerance)
-
-    def _solve_pushed(self, rhs: Array, parameters: int, tolerance: float) -> Array:
-        offset, moves = self.system.offset, np.zeros((len(rhs), self.system.size))
-
+    def _restore(self, moves: Array, pushed: Array, parameters: int, tolerance: float) -> None:
         def solve(part: Part, own: Linearization) -> None:
-            given, columns = rhs[parameters:].take(part.rows, axis=1), part.columns[offset:]
+            given = -pushed[parameters:].take(part.rows, axis=1)
             if parameters:
-                found = own.solve_with_tangents(given, tolerance)
-                moves[:parameters, columns] = -own.tangents(tolerance)[:, offset:]
+                part.put(moves[parameters:], own.solve_with_tangents(given, tolerance))
+                part.put(moves[:parameters], own.tangents(tolerance))
             else:
-                found = own.solve(given, tolerance)
-            moves[parameters:, columns] = found[:, offset:]
+                part.put(moves, own.solve(given, tolerance))
 
         waiting = []
         for own in self._parts:
-            if (known := own.anticipated(self.point.x)) is not None and len(rhs) == parameters:
-                moves[:, offset + own.part.rows] = -known[:, offset:]
+            if (known := own.anticipated(self.point.x)) is not None and len(moves) == parameters:
+                own.part.put(moves, known)
             else:
                 waiting.append(own)
         self._each(solve, waiting)
-        return self._forward(rhs, moves)
+        self._forward(pushed, moves)
 
     def solve_transposed(self, rhs: Array, tolerance: float | None = None) -> Array:
         weights = self._backward(known := -rhs)
 
         def solve(part: Part, own: Linearization) -> None:
-            weights[:, part.rows] = own.solve_transposed(-known[:, part.columns], tolerance)
+            weights[:, part.rows] = own.solve_transposed(-part.take(known), tolerance)
 
         self._each(solve)
         return weights
@@ -99,15 +93,14 @@ class LinearizationByParts(Linearization):
             return undivided
         return lambda moves: self._added(
             undivided(moves),
-            lambda part, own: own.hessian(multipliers[part.rows], 0.0)(moves[:, part.columns]),
+            lambda part, own: own.hessian(multipliers[part.rows], 0.0)(part.take(moves)),
         )
 
     def reduced_hessian(self, slope: Array, directions: Array, tolerance: float) -> Array:
         multipliers = self._backward(pulled := slope[None].copy())[0]
 
         def of_part(part: Part, own: Linearization) -> Array:
-            columns = part.columns
-            return own.reduced_hessian(pulled[0, columns], directions[:, columns], tolerance)
+            return own.reduced_hessian(part.take(pulled[0]), part.take(directions), tolerance)
 
         return sum(self._each(of_part), self._curvature(multipliers, directions))
 
@@ -117,7 +110,7 @@ class LinearizationByParts(Linearization):
 
         def add(part: Part, own: Linearization) -> Array:
             found = function(part, own)
-            total[..., part.columns[offset:]] += found[..., offset:]
+            part.put(np.atleast_2d(total), np.atleast_2d(part.take(total) + found))
             return found[..., :offset].copy()
 
         # All parts share the parameters, so those are added afterwards, in a fixed order.

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equicon.errors import EquilibriumError
-from equicon.program.derivatives import Derivatives, add_at, direction_axis
+from equicon.program.derivatives import Columns, Derivatives, direction_axis
 from equicon.program.expressions import Variable
 from equicon.program.factored import Factored
 from equicon.program.graph import Node, Point
@@ -36,7 +36,7 @@ class Link(NamedTuple):
 
     block: CompiledBlock
     piece: Factored
-    positions: Tensor
+    columns: Columns
     column_axes: Axes
     row_axes: Axes
 
@@ -103,26 +103,15 @@ class Linearization:
 
     def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
         """Changes in all variables, with the parameters held, that change the rows by `rhs`."""
-        self._ask_for(tolerance)
-        moves = self._forward(rhs)
-        if not self._sweep.later:
-            return moves
-
-        def around(loop: Array) -> tuple[Array, Array]:
-            rows = np.zeros((len(loop), self.system.rows))
-            echo = self._forward(self._multiply(self._sweep.later, self._embed(loop), rows))
-            return loop + echo[:, self._sweep.loop], echo
-
-        return moves - self._close_loop(
-            around, moves[:, self._sweep.loop], tolerance, transposed=False
-        )
+        moves = np.zeros((len(rhs), self.system.size))
+        self._restore(moves, -rhs, 0, self.tolerance if tolerance is None else tolerance)
+        return moves
 
     def solve_transposed(self, rhs: Array, tolerance: float | None = None) -> Array:
         """The row weights whose combined gradient in the unknowns is that part of `rhs`."""
+        tolerance = self.tolerance if tolerance is None else tolerance
         self._ask_for(tolerance)
         weights = self._backward(-rhs)
-        if not self._sweep.later:
-            return weights
 
         def pulled(weights: Array) -> Array:
             columns = np.zeros((len(weights), self.system.size))
@@ -130,10 +119,12 @@ class Linearization:
             return columns[:, self._sweep.loop]
 
         def around(loop: Array) -> tuple[Array, Array]:
-            echo = self._backward(self._embed(-loop))
-            return loop + pulled(echo), echo
+            echo = self._backward(self._embed(loop))
+            return loop - pulled(echo), echo
 
-        return weights - self._close_loop(around, pulled(weights), tolerance, transposed=True)
+        if self._sweep.later:
+            self._close_loop(around, pulled(weights), tolerance, weights, transposed=True)
+        return weights
 
     def tangents(self, tolerance: float | None = None) -> Array:
         """How all variables move along the equilibrium with each free parameter, one a row."""
@@ -146,16 +137,16 @@ class Linearization:
     def solve_with_tangents(self, rhs: Array, tolerance: float) -> Array:
         """`solve`, which finds the `tangents` in the same sweeps for little more."""
         system, count = self.system, len(self.system.free)
-        own = np.zeros((count, system.size))
-        own[np.arange(count), system.free] = 1.0
-        pushed = np.zeros((count + len(rhs), system.rows))
-        pushed[count:] = rhs
+        moves = np.zeros((count + len(rhs), system.size))
+        moves[np.arange(count), system.free] = 1.0
+        pushed = np.zeros((len(moves), system.rows))
+        pushed[count:] = -rhs
         if count:
             links = self._links(system.undivided, system.program.declared)
-            self._multiply(links, own, pushed[:count])
-        moves = self._solve_pushed(pushed, count, tolerance) if len(pushed) else own
-        own -= moves[:count]
-        self._tangents = tolerance, own
+            self._multiply(links, moves[:count], pushed[:count])
+        if len(moves):
+            self._restore(moves, pushed, count, tolerance)
+        self._tangents = tolerance, moves[:count]
         return moves[count:]
 
     def transposed_times(self, multipliers: Array) -> Array:
@@ -209,9 +200,24 @@ class Linearization:
         nodes = [block.residual for block in self.system.undivided] + [self.system.objective_node]
         return {node: weights[node] for node in nodes if weights[node].array.any()}
 
-    def _solve_pushed(self, rhs: Array, parameters: int, tolerance: float) -> Array:
-        """`solve`, where the first rows are the slopes of the undivided blocks in parameters."""
-        return self.solve(rhs, tolerance)
+    def _restore(self, moves: Array, pushed: Array, parameters: int, tolerance: float) -> None:
+        """Write into `moves` the changes in the unknowns that undo some changes in the rows.
+
+        The first moves are those of the parameters. What they do to the undivided blocks is
+        already in `pushed`, which is overwritten.
+        """
+        self._ask_for(tolerance)
+        self._forward(pushed, moves)
+
+        def around(loop: Array) -> tuple[Array, Array]:
+            rows, echo = np.zeros((len(loop), self.system.rows)), self._embed(loop)
+            self._multiply(self._sweep.later, echo, rows)
+            echo[:, self._sweep.loop] = 0.0
+            self._forward(rows, echo)
+            return loop - echo[:, self._sweep.loop], echo
+
+        if self._sweep.later:
+            self._close_loop(around, moves[:, self._sweep.loop], tolerance, moves, transposed=False)
 
     @cached
     def _factors(self) -> list[Solve]:
@@ -224,7 +230,7 @@ class Linearization:
             Link(
                 block,
                 piece,
-                columns.positions(),
+                columns,
                 union(axis for axis in columns.axes if axis.twin),
                 tuple(axis for axis in block.layout.axes if axis not in columns.axes),
             )
@@ -233,10 +239,10 @@ class Linearization:
             if columns.leaf is not None and columns.leaf.variable in variables
         ]
 
-    def _ask_for(self, tolerance: float | None) -> None:
+    def _ask_for(self, tolerance: float) -> None:
         self._structure.stages(self.jacobians)
         if (loop := self._structure.sparse_loop) is not None:
-            loop.tolerance = (self.tolerance if tolerance is None else tolerance) / 10
+            loop.tolerance = tolerance / 10
 
     def _embed(self, loop: Array) -> Array:
         full = np.zeros((len(loop), self.system.size))
@@ -244,21 +250,18 @@ class Linearization:
         return full
 
     def _close_loop(
-        self, operator: Operator, rhs: Array, tolerance: float | None, *, transposed: bool
-    ) -> Array | float:
-        structure = self._structure
-        settings = structure.settings
+        self, operator: Operator, rhs: Array, tolerance: float, total: Array, *, transposed: bool
+    ) -> None:
+        structure, most_steps = self._structure, self._structure.settings.max_iterations
 
         def watched(vectors: Array) -> tuple[Array, Array]:
             structure.monitor.check()
             return operator(vectors)
 
-        tolerance = self.tolerance if tolerance is None else tolerance
         # What was learnt at other points can mislead, so a failure is tried again without it.
         for _ in range(1 + bool(structure.inverse)):
-            found = self._spaces[transposed].solve(watched, rhs, tolerance, settings.max_iterations)
-            if found is not None:
-                return found
+            if self._spaces[transposed].solve(watched, rhs, tolerance, most_steps, total):
+                return
             structure.inverse.forget()
             self._spaces[transposed] = KrylovSpace(
                 len(self._sweep.loop), structure.inverse, transposed
@@ -266,20 +269,20 @@ class Linearization:
         block = self.system.feedback[-1].name
         raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
 
-    def _forward(self, rhs: Array, moves: Array | None = None) -> Array:
-        offset, known = self.system.offset, -rhs
-        moves = np.zeros((len(rhs), self.system.size)) if moves is None else moves
+    def _forward(self, known: Array, moves: Array) -> None:
+        """A sweep for minus the right-hand side, to which it adds what it has found."""
+        offset = self.system.offset
         for stage, links, solve in zip(
             self._sweep.stages, self._sweep.earlier, self._factors, strict=True
         ):
             begin, end = stage.blocks[0].rows.start, stage.blocks[-1].rows.stop
             self._multiply(links, moves, known)
-            if not self.system.leading or known[:, begin:end].any():
-                moves[:, offset + begin : offset + end] = solve(-known[:, begin:end], False)
-        return moves
+            if not (self.system.leading and _is_zero(known[:, begin:end])):
+                found = solve(known[:, begin:end], False)
+                np.negative(found, out=moves[:, offset + begin : offset + end])
 
     def _backward(self, known: Array) -> Array:
-        """A transposed sweep for minus the right-hand side, to which it adds what it has found."""
+        """The same for the transpose."""
         offset, weights = self.system.offset, np.zeros((len(known), self.system.rows))
         stages = list(zip(self._sweep.stages, self._sweep.earlier, self._factors, strict=True))
         for stage, links, solve in reversed(stages):
@@ -289,24 +292,23 @@ class Linearization:
         return weights
 
     @staticmethod
-    def _multiply(links: Sequence[Link], moves: Array, rows: Array) -> Array:
-        leading = (direction_axis(len(moves)),)
+    def _multiply(links: Sequence[Link], moves: Array, rows: Array) -> None:
         totals: dict[CompiledBlock, Tensor] = {}
-        for block, piece, positions, column_axes, _ in links:
-            moved = Tensor(moves.take(positions.array, axis=1), leading + positions.axes)
-            if not moved.array.flat[0] and not moved.array.any():
-                continue
-            change = piece.dot(Factored((moved,)), column_axes)
-            totals[block] = totals[block].plus(change) if block in totals else change
+        for block, piece, columns, column_axes, _ in links:
+            if not _is_zero((moved := columns.take(moves)).array):
+                change = piece.dot(Factored((moved,)), column_axes)
+                totals[block] = totals[block].plus(change) if block in totals else change
         for block, total in totals.items():
-            rows[:, block.rows] += block.layout.flatten(total, leading)
-        return rows
+            block.layout.add_to(rows[:, block.rows], total, (direction_axis(len(moves)),))
 
     @staticmethod
-    def _multiply_transposed(links: Sequence[Link], weights: Array, columns: Array) -> None:
+    def _multiply_transposed(links: Sequence[Link], weights: Array, vectors: Array) -> None:
         leading = (direction_axis(len(weights)),)
         blocks = {link.block for link in links}
         spread = {block: block.layout.spread(weights[:, block.rows], leading) for block in blocks}
-        for block, piece, positions, _, row_axes in links:
-            pulled = piece.dot(Factored((spread[block],)), row_axes)
-            add_at(columns, positions.array, pulled.expanded(leading + positions.axes))
+        for block, piece, columns, _, row_axes in links:
+            columns.add_to(vectors, piece.dot(Factored((spread[block],)), row_axes))
+
+
+def _is_zero(array: Array) -> bool:
+    return not (array.flat[0] or array.any())

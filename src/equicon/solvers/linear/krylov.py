@@ -71,11 +71,11 @@ class KrylovSpace:
         self._byproducts: list[Array] = []
 
     def solve(
-        self, operator: Operator, rhs: Array, tolerance: float, most_steps: int
-    ) -> Array | float | None:
-        """The operator's second result at the solutions, to a relative residual of `tolerance`.
+        self, operator: Operator, rhs: Array, tolerance: float, most_steps: int, total: Array
+    ) -> bool:
+        """Add to `total` the operator's second result at the solutions. False if steps run out.
 
-        None if the steps run out.
+        `tolerance` bounds the relative residual.
         """
         norms = np.linalg.norm(rhs, axis=1, keepdims=True)
         norms[norms == 0] = 1.0
@@ -90,21 +90,17 @@ class KrylovSpace:
                 if len(self._images) > known:
                     solutions = self._mixing[known:] @ np.concatenate(self._trials)
                     self._inverse.learn(solutions, self._images[known:], self._transposed)
-                return self._combined(norms * (target @ self._images.T) @ self._mixing)
+                weights = norms * (target @ self._images.T) @ self._mixing
+                for byproduct in self._byproducts:
+                    total += weights[:, : len(byproduct)] @ byproduct
+                    weights = weights[:, len(byproduct) :]
+                return True
             # A residual that hardly moved offers no new direction, but the last images do.
             stalled = len(newest) and error > 0.9 * before
             search = newest if stalled else _orthonormal(residual, tolerance / 2)[0]
             newest, before = self._extend(operator, self._inverse(search, self._transposed)), error
             residual -= (residual @ newest.T) @ newest
-        return None
-
-    def _combined(self, weights: Array) -> Array | float:
-        total: Array | float = 0.0
-        begin = 0
-        for byproduct in self._byproducts:
-            total = total + weights[:, begin : begin + len(byproduct)] @ byproduct
-            begin += len(byproduct)
-        return total
+        return False
 
     def _extend(self, operator: Operator, trials: Array) -> Array:
         images, byproduct = operator(trials)
