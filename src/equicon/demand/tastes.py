@@ -75,24 +75,40 @@ class Consumers:
 
         If their terms are all constant, the result does not range over products.
         """
-        traits, total = self.agents.traits, as_expression(0.0)
-        others = [t for t in tastes if t.lognormal or t.trait >= traits.shape[-1]]
-        if plain := [taste for taste in tastes if taste not in others]:
-            taste = Index(name, [taste.parameter.name for taste in plain])
-            size = program.parameters([taste.parameter for taste in plain], over=taste)
-            trait = self.values(traits[..., [taste.trait for taste in plain]], taste)
-            values = column(terms.matrix[:, [taste.term for taste in plain]], product, taste)
-            total = ((size * trait) * values).sum(taste)
-        for term in sorted({taste.term for taste in others}):
-            own = [taste for taste in others if taste.term == term]
+        plain, others = self._sorted(tastes)
+        if plain:
+            over = Index(name, [taste.parameter.name for taste in plain])
+            program.parameters([taste.parameter for taste in plain], over=over)
+        for own in others:
             mu = [own[0].lognormal.mu] if own[0].lognormal else []
             for parameter in (*mu, *(taste.parameter for taste in own)):
                 program.parameter(parameter)
-            values = column(terms.matrix[:, term], product)
-            total += self.coefficient(program, own, product) * values
+        return self.utility(program, tastes, terms, product)
+
+    def utility(
+        self, program: Program, tastes: Sequence[Taste], terms: Design, product: Index
+    ) -> Expression:
+        """What some tastes that were declared together add to utility, at these values of terms."""
+        (plain, others), total = self._sorted(tastes), as_expression(0.0)
+        # Tastes that are fixed at zero would only add work to every derivative.
+        if used := [t for t in plain if t.parameter.start or not t.parameter.fixed] or plain[:1]:
+            taste = Index("taste", [taste.parameter.name for taste in used])
+            trait = self.values(self.agents.traits[..., [t.trait for t in used]], taste)
+            values = column(terms.matrix[:, [t.term for t in used]], product, taste)
+            total = ((_sizes(program, taste) * trait) * values).sum(taste)
+        for own in others:
+            values = column(terms.matrix[:, own[0].term], product)
+            total += self._coefficient(program, own, product) * values
         return total
 
-    def coefficient(self, program: Program, tastes: Sequence[Taste], product: Index) -> Expression:
+    def _sorted(self, tastes: Sequence[Taste]) -> tuple[list[Taste], list[list[Taste]]]:
+        """The tastes that are linear in a consumer's own traits, and the others, term by term."""
+        others = [t for t in tastes if t.lognormal or t.trait >= self.agents.traits.shape[-1]]
+        terms = sorted({taste.term for taste in others})
+        plain = [taste for taste in tastes if taste not in others]
+        return plain, [[taste for taste in others if taste.term == term] for term in terms]
+
+    def _coefficient(self, program: Program, tastes: Sequence[Taste], product: Index) -> Expression:
         """What some declared tastes for one term add to each consumer's coefficient on it."""
         traits, total = self.agents.traits, as_expression(0.0)
         for taste in tastes:
@@ -104,6 +120,16 @@ class Consumers:
             total += program[taste.parameter.name] * trait
         lognormal = tastes[0].lognormal
         return lognormal.sign * exp(program[lognormal.mu.name] + total) if lognormal else total
+
+
+def _sizes(program: Program, taste: Index) -> Expression:
+    """The parameters that label an index set, out of the vector in which they were declared."""
+    for vector, group in program.declared.items():
+        if taste.labels[0] in (names := [parameter.name for parameter in group]):
+            places = [names.index(name) for name in taste.labels]
+            units = data([group[at].unit for at in places], taste)
+            return vector.at(vector.over[0], data(places, taste)) * units
+    raise KeyError(taste.labels[0])
 
 
 def log_availability(available: Array) -> Array:

@@ -139,7 +139,12 @@ def _sums(
     if any(function.has_second_choice for function in functions):
         each = _pairs(purchases, first, second, part, define)
     else:
-        inside = (exp(purchases.log_choice) * data(first[:-1], (product, part))).sum(product)
+        # Many terms have the same function of the choice.
+        keys = [values.tobytes() for values in first[:-1].T]
+        distinct, which = np.unique([keys.index(key) for key in keys], return_inverse=True)
+        kind = Index("micro_choice", len(distinct))
+        means = (purchases.choice * data(first[:-1, distinct], (product, kind))).sum(product)
+        inside = (means * data(np.eye(len(kind))[which], (part, kind))).sum(kind)
         each = buyers * inside + (1 - buyers) * data(first[-1], part)
     weight = consumers.weight * data(traits, (product.within, consumers.index, part))
     owner = np.repeat(np.arange(len(functions)), [len(function.terms) for function in functions])
@@ -160,7 +165,7 @@ def _pairs(
 
     The chance that j is first and k second is what k gains when j is taken away.
     """
-    product, buyers, choice = purchases.product, purchases.buyers, exp(purchases.log_choice)
+    product, buyers, choice = purchases.product, purchases.buyers, purchases.choice
     of_first, of_second = (data(values[:-1], (product, part)) for values in (first, second))
     chance, (none_first, none_second) = (
         buyers * choice,

@@ -31,9 +31,10 @@ class Purchases(NamedTuple):
     buyers: Expression
     #: That share less its derivative in the inclusive value: buyers who stay if a price rises.
     staying: Expression
-    #: The log of a buyer's chance of each product.
+    #: A buyer's chance of each product, from the exponentials that demand has taken, and its log.
+    choice: Expression
     log_choice: Expression
-    #: The same among the products of its nest, if there are nests.
+    #: That log among the products of its nest, if there are nests.
     log_within: Expression | None = None
     nesting: Nesting | None = None
 

@@ -104,12 +104,9 @@ def _price_slope(program: Program, markets: ChoiceData, purchases: Purchases) ->
     common = markets.common_price_terms
     for name, values in zip(common.names, slopes(common, table, price).matrix.T, strict=True):
         total += program[name] * column(values, product)
-    for term, values in enumerate(slopes(markets.random_terms, table, price).matrix.T):
-        if values.any():
-            tastes = [taste for taste in markets.tastes if taste.term == term]
-            coefficient = purchases.consumers.coefficient(program, tastes, product)
-            total += coefficient * column(values, product)
-    return total
+    terms = slopes(markets.random_terms, table, price)
+    tastes = [taste for taste in markets.tastes if terms.matrix[:, taste.term].any()]
+    return total + purchases.consumers.utility(program, tastes, terms, product)
 
 
 def _lines(ranges: Array, markets: Array) -> Array:

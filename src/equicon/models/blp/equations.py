@@ -67,7 +67,8 @@ def equations(markets: Data) -> Equations:
         meaning="Each product's predicted share is its observed share.",
     )
 
-    buyers, log_choice = logistic(inclusive_value), utility - inclusive_value
+    buyers = logistic(inclusive_value)
+    chances = products.shares(inclusive_value), utility - inclusive_value, log_within
     program.outputs |= {"shares": shares, "choice": choice, "purchases": buyers.sum(market)}
-    purchases = Purchases(consumers, product, buyers, buyers**2, log_choice, log_within)
+    purchases = Purchases(consumers, product, buyers, buyers**2, *chances)
     return Equations(program, product, mean_utility, purchases=purchases)

@@ -34,7 +34,7 @@ def equations(markets: Data) -> Equations:
             latex=r"K_{it} = (1 - \sum_k h_{ikt})\, b_{i0t}^2 + \sum_k h_{ikt} b_{ikt}^2",
             meaning="Buyers, less their slope in the inclusive value with beliefs held.",
         )
-    chances = program["log_choice"], program.outputs.get("log_within")
+    chances = program["choice"], program["log_choice"], program.outputs.get("log_within")
     purchases = Purchases(m.consumers, m.product, program["buyers"] * m.sales, staying, *chances)
     return Equations(program, m.product, markets.outcome_scale * m.mean_utility, moments, purchases)
 
@@ -163,6 +163,7 @@ def equilibrium(m: Market) -> Program:
         "continuation": continuation,
         "waiting": beliefs.now(waiting),
         "owning": beliefs.now(option),
+        "choice": choice,
         "log_choice": value - delta,
         "staying": new * entering * m.sales + (holdings * replacing**2).sum(holding),
     } | ({} if log_within is None else {"log_within": log_within})
