@@ -13,6 +13,7 @@ from equicon.program.graph import Point
 from equicon.program.system import Part
 from equicon.program.tensor import Array
 from equicon.program.threads import each
+from equicon.solvers.linear.gauss_seidel import backward, forward
 from equicon.solvers.linear.jacobian import Linearization
 from equicon.solvers.linear.structure import Structure
 
@@ -72,10 +73,10 @@ class LinearizationByParts(Linearization):
             else:
                 waiting.append(own)
         self._each(solve, waiting)
-        self._forward(pushed, moves)
+        forward(self._sweep.before, pushed, moves)
 
     def solve_transposed(self, rhs: Array, tolerance: float | None = None) -> Array:
-        weights = self._backward(known := -rhs)
+        weights = self._of_undivided(known := -rhs)
 
         def solve(part: Part, own: Linearization) -> None:
             weights[:, part.rows] = own.solve_transposed(-part.take(known), tolerance)
@@ -97,12 +98,18 @@ class LinearizationByParts(Linearization):
         )
 
     def reduced_hessian(self, slope: Array, directions: Array, tolerance: float) -> Array:
-        multipliers = self._backward(pulled := slope[None].copy())[0]
+        multipliers = self._of_undivided(pulled := slope[None].copy())[0]
 
         def of_part(part: Part, own: Linearization) -> Array:
             return own.reduced_hessian(part.take(pulled[0]), part.take(directions), tolerance)
 
         return sum(self._each(of_part), self._curvature(multipliers, directions))
+
+    def _of_undivided(self, known: Array) -> Array:
+        """The undivided blocks' weights in a transposed sweep. There is no loop among those."""
+        weights = np.zeros((len(known), self.system.rows))
+        backward(self._sweep.before, known, weights)
+        return weights
 
     def _added(self, total: Array, function: Callable[[Part, Linearization], Array]) -> Array:
         """A total over all variables, with what each part gives for its own added."""

@@ -8,48 +8,32 @@ in the small space of the unknowns that feed back.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 
 from equicon.errors import EquilibriumError
-from equicon.program.derivatives import Columns, Derivatives, direction_axis
-from equicon.program.expressions import Variable
-from equicon.program.factored import Factored
+from equicon.program.derivatives import Derivatives
 from equicon.program.graph import Node, Point
 from equicon.program.hessian import hessian_between, hessian_times
-from equicon.program.system import CompiledBlock
-from equicon.program.tensor import Array, Axes, Tensor, union
+from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import cached
-from equicon.solvers.linear.factors import Jacobians, Solve
+from equicon.solvers.linear.factors import Jacobians
+from equicon.solvers.linear.gauss_seidel import (
+    Sweep,
+    backward,
+    forward,
+    links_of,
+    multiply,
+    multiply_transposed,
+    sweep_of,
+)
 from equicon.solvers.linear.krylov import KrylovSpace, Operator
-from equicon.solvers.linear.structure import Stage, Structure
+from equicon.solvers.linear.structure import Structure
 
 # The Hessian's pieces for one pair of variables cost about as much as arrays of this many elements.
 _PAIR = 10_000
-
-
-class Link(NamedTuple):
-    """One piece of a block's Jacobian, ready to multiply."""
-
-    block: CompiledBlock
-    piece: Factored
-    columns: Columns
-    column_axes: Axes
-    row_axes: Axes
-
-
-class Sweep(NamedTuple):
-    """The Jacobian at one point, sorted for block Gauss-Seidel."""
-
-    stages: list[Stage]
-    #: Each stage's pieces in earlier unknowns, and all pieces in later ones.
-    earlier: list[list[Link]]
-    later: list[Link]
-    #: The positions of the unknowns that feed back.
-    loop: Array
 
 
 class Linearization:
@@ -79,26 +63,17 @@ class Linearization:
 
     def release(self) -> None:
         """Free the large arrays, here and at the point. They are computed again if needed."""
-        for name in ("derivatives", "jacobians", "_sweep", "_factors", "_spaces"):
+        for name in ("derivatives", "jacobians", "_sweep", "_spaces"):
             vars(self).pop(name, None)
         self.point.trim(keep_costly=False)
 
     @cached
     def _sweep(self) -> Sweep:
-        system, stages = self.system, self._structure.stages(self.jacobians)
-        unknowns, earlier, later = [block.unknown for block in system.blocks], [], []
-        for stage in stages:
-            begin = system.blocks.index(stage.blocks[0])
-            earlier.append(self._links(stage.blocks, set(unknowns[:begin])))
-            later += self._links(stage.blocks, set(unknowns[begin + len(stage.blocks) :]))
-        closed = stages[0].blocks if stages else []
-        spans = [system.spans[b.unknown] for b in system.feedback if later and b not in closed]
-        loop = np.concatenate([np.empty(0, int), *(np.arange(s.start, s.stop) for s in spans)])
-        return Sweep(stages, earlier, later, loop)
+        return sweep_of(self.system, self._structure.stages(self.jacobians), self.jacobians)
 
     @cached
     def _spaces(self) -> list[KrylovSpace]:
-        size, inverse = len(self._sweep.loop), self._structure.inverse
+        size, inverse = len(self._sweep.feedback), self._structure.inverse
         return [KrylovSpace(size, inverse, transposed) for transposed in (False, True)]
 
     def solve(self, rhs: Array, tolerance: float | None = None) -> Array:
@@ -111,19 +86,23 @@ class Linearization:
         """The row weights whose combined gradient in the unknowns is that part of `rhs`."""
         tolerance = self.tolerance if tolerance is None else tolerance
         self._ask_for(tolerance)
-        weights = self._backward(-rhs)
+        sweep, known, weights = self._sweep, -rhs, np.zeros((len(rhs), self.system.rows))
+        backward(sweep.loop + sweep.after, known, weights)
 
         def pulled(weights: Array) -> Array:
             columns = np.zeros((len(weights), self.system.size))
-            self._multiply_transposed(self._sweep.later, weights, columns)
-            return columns[:, self._sweep.loop]
+            multiply_transposed(sweep.later, weights, columns)
+            return columns[:, sweep.feedback]
 
-        def around(loop: Array) -> tuple[Array, Array]:
-            echo = self._backward(self._embed(loop))
-            return loop - pulled(echo), echo
+        def around(feedback: Array) -> tuple[Array, Array]:
+            echo = np.zeros((len(feedback), self.system.rows))
+            backward(sweep.loop, self._embed(feedback), echo)
+            return feedback - pulled(echo), echo
 
-        if self._sweep.later:
+        if sweep.loop:
             self._close_loop(around, pulled(weights), tolerance, weights, transposed=True)
+            multiply_transposed(sweep.entering, weights, known)
+        backward(sweep.before, known, weights)
         return weights
 
     def tangents(self, tolerance: float | None = None) -> Array:
@@ -142,8 +121,8 @@ class Linearization:
         pushed = np.zeros((len(moves), system.rows))
         pushed[count:] = -rhs
         if count:
-            links = self._links(system.undivided, system.program.declared)
-            self._multiply(links, moves[:count], pushed[:count])
+            links = links_of(self.jacobians, system.undivided, system.program.declared)
+            multiply(links, moves[:count], pushed[:count])
         if len(moves):
             self._restore(moves, pushed, count, tolerance)
         self._tangents = tolerance, moves[:count]
@@ -153,8 +132,8 @@ class Linearization:
         """The gradient of the constraints, weighted by some multipliers."""
         system, total = self.system, np.zeros((1, self.system.size))
         if multipliers.any():
-            links = self._links(system.undivided, set(system.variables))
-            self._multiply_transposed(links, multipliers[None], total)
+            links = links_of(self.jacobians, system.undivided, set(system.variables))
+            multiply_transposed(links, multipliers[None], total)
         return np.asarray(total[0])
 
     def hessian(self, multipliers: Array, objective_weight: float) -> Callable[[Array], Array]:
@@ -207,46 +186,29 @@ class Linearization:
         already in `pushed`, which is overwritten.
         """
         self._ask_for(tolerance)
-        self._forward(pushed, moves)
+        sweep = self._sweep
 
-        def around(loop: Array) -> tuple[Array, Array]:
-            rows, echo = np.zeros((len(loop), self.system.rows)), self._embed(loop)
-            self._multiply(self._sweep.later, echo, rows)
-            echo[:, self._sweep.loop] = 0.0
-            self._forward(rows, echo)
-            return loop - echo[:, self._sweep.loop], echo
+        def around(feedback: Array) -> tuple[Array, Array]:
+            rows, echo = np.zeros((len(feedback), self.system.rows)), self._embed(feedback)
+            multiply(sweep.later, echo, rows)
+            forward(sweep.loop, rows, echo)
+            return feedback - echo[:, sweep.feedback], echo
 
-        if self._sweep.later:
-            self._close_loop(around, moves[:, self._sweep.loop], tolerance, moves, transposed=False)
-
-    @cached
-    def _factors(self) -> list[Solve]:
-        return [stage.factorize(self.jacobians) for stage in self._sweep.stages]
-
-    def _links(
-        self, blocks: Sequence[CompiledBlock], variables: Collection[Variable]
-    ) -> list[Link]:
-        return [
-            Link(
-                block,
-                piece,
-                columns,
-                union(axis for axis in columns.axes if axis.twin),
-                tuple(axis for axis in block.layout.axes if axis not in columns.axes),
-            )
-            for block in blocks
-            for columns, piece in self.jacobians[block].factored.items()
-            if columns.leaf is not None and columns.leaf.variable in variables
-        ]
+        forward(sweep.before, pushed, moves)
+        if sweep.loop:
+            multiply(sweep.entering, moves, pushed)
+            forward(sweep.loop, pushed, moves)
+            self._close_loop(around, moves[:, sweep.feedback], tolerance, moves, transposed=False)
+            forward(sweep.after, pushed, moves)
 
     def _ask_for(self, tolerance: float) -> None:
         self._structure.stages(self.jacobians)
         if (loop := self._structure.sparse_loop) is not None:
             loop.tolerance = tolerance / 10
 
-    def _embed(self, loop: Array) -> Array:
-        full = np.zeros((len(loop), self.system.size))
-        full[:, self._sweep.loop] = loop
+    def _embed(self, feedback: Array) -> Array:
+        full = np.zeros((len(feedback), self.system.size))
+        full[:, self._sweep.feedback] = feedback
         return full
 
     def _close_loop(
@@ -264,51 +226,7 @@ class Linearization:
                 return
             structure.inverse.forget()
             self._spaces[transposed] = KrylovSpace(
-                len(self._sweep.loop), structure.inverse, transposed
+                len(self._sweep.feedback), structure.inverse, transposed
             )
         block = self.system.feedback[-1].name
         raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
-
-    def _forward(self, known: Array, moves: Array) -> None:
-        """A sweep for minus the right-hand side, to which it adds what it has found."""
-        offset = self.system.offset
-        for stage, links, solve in zip(
-            self._sweep.stages, self._sweep.earlier, self._factors, strict=True
-        ):
-            begin, end = stage.blocks[0].rows.start, stage.blocks[-1].rows.stop
-            self._multiply(links, moves, known)
-            if not (self.system.leading and _is_zero(known[:, begin:end])):
-                found = solve(known[:, begin:end], False)
-                np.negative(found, out=moves[:, offset + begin : offset + end])
-
-    def _backward(self, known: Array) -> Array:
-        """The same for the transpose."""
-        offset, weights = self.system.offset, np.zeros((len(known), self.system.rows))
-        stages = list(zip(self._sweep.stages, self._sweep.earlier, self._factors, strict=True))
-        for stage, links, solve in reversed(stages):
-            begin, end = stage.blocks[0].rows.start, stage.blocks[-1].rows.stop
-            weights[:, begin:end] = solve(-known[:, offset + begin : offset + end], True)
-            self._multiply_transposed(links, weights, known)
-        return weights
-
-    @staticmethod
-    def _multiply(links: Sequence[Link], moves: Array, rows: Array) -> None:
-        totals: dict[CompiledBlock, Tensor] = {}
-        for block, piece, columns, column_axes, _ in links:
-            if not _is_zero((moved := columns.take(moves)).array):
-                change = piece.dot(Factored((moved,)), column_axes)
-                totals[block] = totals[block].plus(change) if block in totals else change
-        for block, total in totals.items():
-            block.layout.add_to(rows[:, block.rows], total, (direction_axis(len(moves)),))
-
-    @staticmethod
-    def _multiply_transposed(links: Sequence[Link], weights: Array, vectors: Array) -> None:
-        leading = (direction_axis(len(weights)),)
-        blocks = {link.block for link in links}
-        spread = {block: block.layout.spread(weights[:, block.rows], leading) for block in blocks}
-        for block, piece, columns, _, row_axes in links:
-            columns.add_to(vectors, piece.dot(Factored((spread[block],)), row_axes))
-
-
-def _is_zero(array: Array) -> bool:
-    return not (array.flat[0] or array.any())
