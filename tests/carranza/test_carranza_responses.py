@@ -121,3 +121,15 @@ def test_the_hedonic_regression_is_least_squares_with_period_effects(fit):
     found = fit.analyze("hedonic")
     assert found.summary["estimate"]["x"] == pytest.approx(expected[-1])
     np.testing.assert_allclose(found.table["hedonic"], 100 * np.exp(expected[:-1] - expected[0]))
+
+
+def test_the_hedonic_index_is_missing_where_nothing_links_a_period_to_the_first(fit):
+    frame = fit.model.tables["products"].frame
+    # Every product is replaced after the fifth period.
+    lines = frame["product_ids"] + 100 * (frame["period_ids"] >= 5)
+    split = fit.model.on_same_data(
+        products=frame.assign(lines=lines), absorb="lines", linear="0 + x"
+    )
+    found = split.estimate("nfxp").analyze("hedonic").table
+    assert found["hedonic"].notna().tolist() == [True] * 5 + [False] * 3
+    assert found["lower"].notna().tolist() == [True] * 5 + [False] * 3

@@ -76,6 +76,17 @@ def test_a_large_industry_gives_the_introduction_costs_closely():
         assert fit.params["estimate"][name] == pytest.approx(model.truth[name], rel=0.15)
 
 
+def test_a_sigma_at_zero_costs_the_supply_side_no_standard_error():
+    design = {"truth": {"sigma[resolution]": 0.0, "pi1": 0.0}}
+    free, held = (
+        cameras(simulation=design, fixed={"pi1": 0.0} | more).estimate("nfxp").params
+        for more in ({}, {"sigma[resolution]": 0.0})
+    )
+    assert free["estimate"]["sigma[resolution]"] == 0
+    assert free["std_error"][COSTS].notna().all()
+    np.testing.assert_allclose(free["std_error"], held["std_error"], rtol=1e-4, atol=1e-9)
+
+
 def test_the_markup_and_costs_are_those_of_one_regression(fit):
     frame = fit.model.tables["products"].frame
     by_period = pd.get_dummies(frame["period_ids"]).mul(frame["resolution"], axis=0)

@@ -71,6 +71,24 @@ def test_an_invalid_instrument_fails_hansens_test(frame):
     assert warned(static(tainted, random="0 + x1 + prices"), "Hansen's J test rejects")
 
 
+def test_hansens_test_is_heeded_whatever_the_unit_of_marginal_cost(frame):
+    xi = static(frame, random="0 + x1 + prices").rows["xi"]
+    tainted = frame.assign(demand_instruments3=xi, prices=1e5 * frame["prices"])
+    fit = static(tainted, random="0 + x1", costs="1 + x1 + x2 + demand_instruments0")
+    assert fit.rows["cost"].std() > 1e4 * fit.rows["xi"].std()
+    assert warned(fit, "Hansen's J test rejects")
+
+
+def test_a_negative_covariance_of_tastes_is_no_error_of_simulation():
+    design = {"markets": 20, "truth": {"sigma[prices, x1]": -0.3}}
+    model = equicon.from_spec(
+        "blp", correlated=True, integration="halton", draws=30, simulation=design
+    )
+    fit = model.estimate("nfxp", starts=1)
+    assert fit.params["estimate"]["sigma[prices, x1]"] < 0
+    assert fit.converged and "simulation_error" not in fit.details
+
+
 def test_too_few_clusters_are_refused_and_few_get_a_warning(frame):
     with pytest.raises(InputError, match="only 1 cluster,"):
         static(frame.assign(everyone=1), cluster="everyone")

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 import equicon
 from equicon.program import Index, Parameter, data, log, logistic
+from equicon.solvers.methods import dispatch
 
 
 def near_truth(fit, truth):
@@ -83,6 +84,22 @@ def test_the_plain_profile_begins_at_the_start_as_it_is_given(panels):
     assert fit.sweeps <= 1 and fit.history[0].violations["best_response"] > 0.05
     assert fit.history[0].parameters == {"alpha": 4, "beta": -9}
     assert fit.converged and fit.history[0].objective < fit.objective
+
+
+def test_a_monte_carlo_draws_the_unknowns_of_its_further_starts(monkeypatch, in_this_process):
+    class Simulated(entry_game.EntryGame):
+        def simulate(self, simulation):
+            return {"panel": entry_game.simulate("lowest", types=3)}, entry_game.TRUTH
+
+    numbers, draw = set(), dispatch.with_drawn_unknowns
+
+    def watched(system, x, number):
+        numbers.add(number)
+        return draw(system, x, number)
+
+    monkeypatch.setattr(dispatch, "with_drawn_unknowns", watched)
+    equicon.montecarlo(Simulated(simulation={}), 1, methods=["nfxp"], starts=3, jobs=1)
+    assert numbers == {0, 1, 2}
 
 
 def test_further_starts_draw_the_unknowns_too():

@@ -1,5 +1,7 @@
 """An amended built-in model keeps its simulator, standard errors, analyses and saved runs."""
 
+from dataclasses import fields
+
 import numpy as np
 import pytest
 from resale import TRUTH, Resale, simulated
@@ -69,6 +71,47 @@ def test_a_parameter_added_by_extend_obeys_the_tables_and_they_are_still_checked
     assert found["sigma[x1]"] == pytest.approx(0.75)
     with pytest.raises(equicon.InputError, match=r"'ofset' is not a parameter.*offset"):
         Offset(**keys, start={"ofset": 0.25})
+
+
+def extended(name, extend, **keys):
+    """A bundled spec's model, under a class that extends its program."""
+    plain = equicon.from_spec(name, **keys.pop("bundled", {}))
+    own = {field.name: getattr(plain, field.name) for field in fields(plain)}
+    kind = type("Extended", (type(plain),), {"extend": lambda _, program: extend(program)})
+    return kind(**own | {key: own[key] | table for key, table in keys.items()})
+
+
+@pytest.mark.parametrize(
+    ("name", "bundled"), [("bus", {}), ("printers", {}), ("cameras", {"draws": 20})]
+)
+def test_every_model_estimates_and_reports_an_added_parameter(name, bundled):
+    def extend(program):
+        offset = program.parameter(Parameter("offset", 0.0))
+        program.add_moment("study", offset - 0.3, variance=0.1**2)
+
+    model = extended(name, extend, bundled=bundled, start={"offset": 0.1})
+    found = model.estimate("nfxp", starts=1).params.loc["offset"]
+    np.testing.assert_allclose(found, [0.3, 0.1], rtol=1e-6)
+
+
+def test_storable_goods_take_bounds_on_an_added_parameter():
+    design = {"simulation": {"households": 20, "periods": 40, "types": 1}}
+    model = extended(
+        "detergent",
+        lambda program: program.parameter(Parameter("offset", 0.0)),
+        bundled=design,
+        bounds={"offset": [0.2, 1.0]},
+    )
+    (added,) = list(model.program().declared.values())[-1]
+    assert (added.name, added.lower, added.upper) == ("offset", 0.2, 1.0)
+
+
+def test_melnikovs_standard_errors_count_a_moment_from_outside():
+    def extend(program):
+        program.add_moment("study", program["breakdown"] - 0.01, variance=1e-6**2)
+
+    found = extended("printers", extend).estimate("nfxp", starts=1).params.loc["breakdown"]
+    np.testing.assert_allclose(found, [0.01, 1e-6], rtol=0.02)
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -61,9 +60,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     first = {name: stage for name, stage in first.items() if {name, f"mu[{name}]"} & estimated}
     doubts = [*_weak(first, apart), *_rejected(estimate), *_few_clusters(data)]
     doubts += price_doubts(demand, data, estimate)
-    return replace(
-        estimate, details={**estimate.details, **details}, warnings=[*estimate.warnings, *doubts]
-    )
+    return estimate.adding(doubts, **details)
 
 
 def _outcome_slopes(data: ProductData, estimate: Estimate) -> dict[str, Array]:
@@ -101,7 +98,7 @@ def _weak(first: Mapping[str, FirstStage], apart: Mapping[str, FirstStage]) -> I
 
 def _rejected(estimate: Estimate) -> Iterator[str]:
     rows = estimate.rows
-    if rows is not None and "xi" in rows and rows["xi"].std() < 1e-4 * rows.std().max():
+    if rows is not None and rows["xi"].std() < 1e-4 * rows["mean_utility"].std():
         # The fit is exact, so the test would be of the rounding errors.
         return
     if (p_value := estimate.details.get("hansen_j", {}).get("p_value", 1.0)) < _REJECTED:

@@ -35,12 +35,16 @@ def hedonic(fit: Result[ProductData], characteristics: str | None = None) -> Ana
     later = np.equal.outer(panel.markets.codes, np.arange(1, len(panel.markets.labels)))
     columns = np.column_stack([np.ones(len(prices)), later, terms.matrix])
     within = demeaned(columns, effects)
-    lost = list(dependent_columns(within, np.linalg.norm(columns, axis=0)))
-    within[:, lost] = 0.0
+    dependent = dependent_columns(within, np.linalg.norm(columns, axis=0))
+    within[:, list(dependent)] = 0.0
     outcome, inverse = demeaned(np.log(prices), effects), scaled_inverse(within)
     coefficients = inverse @ outcome
     errors = np.linalg.norm(inverse * (outcome - within @ coefficients), axis=1)
     count = later.shape[1] + 1
+    # Periods whose effects add up to absorbed ones cannot be compared with the first.
+    apart = [at for last, rest in dependent.items() if 0 < last < count for at in (last, *rest)]
+    lost = [*dependent, *apart]
+    coefficients[lost] = errors[lost] = np.nan
     level, margin = np.r_[0.0, coefficients[1:count]], np.r_[0.0, 1.96 * errors[1:count]]
     average = panel.total(panel.shares * prices) / panel.total(panel.shares)
     logs = {"hedonic": level, "lower": level - margin, "upper": level + margin}
@@ -50,10 +54,10 @@ def hedonic(fit: Result[ProductData], characteristics: str | None = None) -> Ana
     notes = (
         f"The first period is 100. Held constant: {held or 'nothing'}.",
         "The band is a robust 95% interval. The average price has sales as weights.",
+        *["Periods that no absorbed effect links to the first have no index."] * bool(apart),
         *["The summary has each characteristic's coefficient in log price."] * bool(terms.names),
     )
     plot = Plot(("hedonic", "average_price"), band=("lower", "upper"), y_label="Price index")
-    coefficients[lost] = errors[lost] = np.nan
     found = (dict(zip(terms.names, part[count:], strict=True)) for part in (coefficients, errors))
     summary = Uncertain(*found).summary() if terms.names else None
     return Analysis("Hedonic price index", table, notes, plot, summary)

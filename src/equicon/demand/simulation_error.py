@@ -34,7 +34,7 @@ def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Esti
         return estimate
     # A simulator makes its shares from the model's own draws, which then have no error. But a
     # sigma below zero has turned those draws into other consumers than the true ones.
-    sigmas = (value for name, value in estimate.params.items() if name.startswith("sigma["))
+    sigmas = (estimate.params[t.parameter.name] for t in data.tastes if t.trait == t.term)
     if data.truth is not None and min(sigmas, default=0.0) >= 0:
         return estimate
     run.monitor.say("measuring the error of simulation")
@@ -45,7 +45,7 @@ def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Esti
             "With other draws the model has no equilibrium at these estimates, so they depend on "
             "the draws by more than the standard errors allow for. Raise 'draws'."
         )
-        return replace(estimate, warnings=[*estimate.warnings, note])
+        return estimate.adding([note])
     covariance = sampled + estimates.cov().fillna(0.0)
     variances = pd.Series(np.diag(sampled), sampled.index)
     inflation = (np.diag(covariance) / variances[variances > 0].reindex(sampled.index)) ** 0.5
@@ -57,12 +57,8 @@ def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Esti
         f"{factor:.1f} times as large. Raise 'draws', or set integration = \"gauss-hermite\"."
     )
     worst = {"parameter": name, "std_error_factor": factor}
-    return replace(
-        estimate,
-        covariance=covariance,
-        details={**estimate.details, "simulation_error": worst},
-        warnings=[*estimate.warnings, *[note] * (factor > _INFLATION)],
-    )
+    widened = replace(estimate, covariance=covariance)
+    return widened.adding([note] * (factor > _INFLATION), simulation_error=worst)
 
 
 def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.DataFrame:

@@ -59,7 +59,12 @@ class BaseData:
     @cached_property
     def settings(self) -> ParameterSettings:
         """The user's starts, fixed values and bounds."""
-        return ParameterSettings(self.spec.start, self.spec.fixed, self.spec.bounds, self.extended)
+        return self.settings_with()
+
+    def settings_with(self, **tables: Mapping[str, Any]) -> ParameterSettings:
+        """Those settings, with other tables in place of `start`, `fixed` or `bounds`."""
+        own = {key: getattr(self.spec, key) for key in ("start", "fixed", "bounds")}
+        return ParameterSettings(**own | tables, extended=self.extended)
 
     @property
     def added_parameters(self) -> list[Parameter]:

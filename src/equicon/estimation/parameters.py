@@ -77,9 +77,13 @@ class ParameterSettings:
         """Whether the parameter is held at a value."""
         return _bare(name) in self._fixed
 
+    def is_bounded(self, name: str) -> bool:
+        """Whether `[bounds]` names the parameter."""
+        return _bare(name) in self._bounds
+
     def restricts(self, name: str) -> bool:
         """Whether the parameter is fixed or bounded."""
-        return _bare(name) in self._fixed or _bare(name) in self._bounds
+        return self.is_fixed(name) or self.is_bounded(name)
 
     def apply(self, default: Parameter) -> Parameter:
         """A parameter as the user wants it. The default's bounds are the model's own limits."""

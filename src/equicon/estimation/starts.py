@@ -32,6 +32,18 @@ def started_at(problem: Problem, start: dict[str, float]) -> Problem:
     return replace(problem.replace(start={**own, **start}), own_start=own)
 
 
+def numbered(
+    problem: Problem, number: int, start: dict[str, float], profile: Profile
+) -> tuple[Problem, Profile]:
+    """The problem and the profile of one of several starts.
+
+    The first keeps the spec's `[start]`, however little it names, and the profile as it is.
+    """
+    if not number:
+        return started_at(problem, {}), profile
+    return started_at(problem, start), replace(profile, start_number=number)
+
+
 def nth_start(problem: Problem, number: int, profile: Profile) -> dict[str, float]:
     """The problem's own start for number 0, and then one start for each number.
 

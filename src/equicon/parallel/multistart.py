@@ -13,7 +13,7 @@ from equicon.estimation.pipeline import estimate
 from equicon.estimation.problem import Problem
 from equicon.estimation.result import Result
 from equicon.estimation.search import LONE_BEST
-from equicon.estimation.starts import nth_start, started_at
+from equicon.estimation.starts import nth_start, numbered
 from equicon.parallel.batch import Batch
 from equicon.parallel.fingerprint import described
 from equicon.parallel.outcomes import Outcome, attempt, best, minima, recorded, tally
@@ -30,20 +30,14 @@ class _Job:
     def __call__(self, task: int) -> Record:
         problem = self.build()
         start = nth_start(problem, task, self.profile)
-        profile = replace(self.profile, start_number=task)
         outcomes, fits = {}, {}
         for method in self.methods:
-            begun = _begun(problem, task, start)
+            begun, profile = numbered(problem, task, start, self.profile)
             outcomes[method], fit = attempt(begun, method, profile, search=task == 0)
             if fit is not None:
                 # The estimator may have changed some keys. Their arrays are made again at home.
                 fits[method] = replace(fit, source=_left_behind), vars(fit.data.spec)
         return {"start": start, "outcomes": outcomes, UNSAVED: fits}
-
-
-def _begun(problem: Problem, task: int, start: dict[str, float]) -> Problem:
-    """The problem of one task. The first keeps the spec's `[start]`, however little it names."""
-    return started_at(problem, start if task else {})
 
 
 def _left_behind() -> Problem:
@@ -85,9 +79,8 @@ def multistart(
             fit = replace(fit, source=problem.replace(**keys))
         else:
             # Only the summary of a start is saved, so after resuming the best is solved again.
-            numbered = replace(profile, start_number=chosen)
-            begun = _begun(problem, chosen, record["start"])
-            fit = estimate(begun, method, numbered, batch.progress, search=chosen == 0)
+            begun, own = numbered(problem, chosen, record["start"], profile)
+            fit = estimate(begun, method, own, batch.progress, search=chosen == 0)
         summary = _summary(outcomes, records) | {"seconds": time.perf_counter() - began}
         warnings = [note for note in fit.warnings if note != LONE_BEST] + _doubts(outcomes)
         fits.append(replace(fit, details=fit.details | {"starts": summary}, warnings=warnings))

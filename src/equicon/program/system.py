@@ -306,12 +306,16 @@ class System:
         over = innermost(likelihood.terms.indices)
         counts = self.evaluate(likelihood.counts, x, over).ravel()
         slopes = self.differentiate(likelihood.terms, x, directions, over).reshape(-1, len(counts))
-        outside = (
-            np.moveaxis(self.differentiate(value, x, directions), 0, -1) / variance**0.5
+        own = (slopes * np.sqrt(counts)).T[counts > 0]
+        return np.vstack([own, *self.outside_slopes(x, directions)])
+
+    def outside_slopes(self, x: Array, directions: Array) -> list[Array]:
+        """Each outside moment's slopes in its standard deviations, a column for each direction."""
+        slopes = (
+            self.differentiate(value, x, directions) / variance**0.5
             for _, value, variance in self.program.outside_moments
         )
-        further = [rows.reshape(-1, len(directions)) for rows in outside if rows.size]
-        return np.vstack([(slopes * np.sqrt(counts)).T[counts > 0], *further])
+        return [own.reshape(len(directions), -1).T for own in slopes if own.size]
 
     def _prepare(self, expression: Expression, x: Array) -> tuple[Point, Node, list[Auxiliary]]:
         """An expression's node, and a point that also holds the auxiliaries that only it reads."""

@@ -15,7 +15,7 @@ from equicon.api.model import Model
 from equicon.data.output.writing import plain
 from equicon.data.settings import at_least, checked, merged, parse_assignments, reject_unknown
 from equicon.errors import InputError
-from equicon.estimation.starts import nth_start, started_at
+from equicon.estimation.starts import nth_start, numbered
 from equicon.parallel.batch import Batch
 from equicon.parallel.checkpoints import locked
 from equicon.parallel.fingerprint import described
@@ -49,15 +49,13 @@ class _Job:
         number, at = divmod(task, len(self.settings))
         _, arguments, profile = self.settings[at]
         problem = arguments.changed({"simulation": {"seed": self.seed_of(number)}}).problem()
-        starts = [nth_start(problem, n, profile) if n else {} for n in range(self.starts)]
-        # Each estimation gets data of its own, so none is timed on what another has cached.
-        outcomes = {
-            method: [
-                attempt(started_at(problem, start), method, profile, self.search and at == 0)[0]
-                for at, start in enumerate(starts)
-            ]
-            for method in self.methods
-        }
+        outcomes: dict[str, list[Outcome]] = {method: [] for method in self.methods}
+        for n in range(self.starts):
+            start = nth_start(problem, n, profile) if n else {}
+            for method in self.methods:
+                # Each estimation gets data of its own, so none is timed on what another has cached.
+                begun, own = numbered(problem, n, start, profile)
+                outcomes[method].append(attempt(begun, method, own, self.search and n == 0)[0])
         return {"truth": problem.data.truth, "outcomes": outcomes}
 
     def seed_of(self, number: int) -> int:

@@ -15,7 +15,7 @@ from equicon.data.memory import require_memory
 from equicon.demand.consumers import CONSUMER_KEYS, TasteData
 from equicon.demand.tastes import Taste
 from equicon.errors import InputError, suggest
-from equicon.estimation.parameters import ParameterSettings, by_name
+from equicon.estimation.parameters import ParameterSettings
 from equicon.models.carranza.data.costs import Pricing
 from equicon.models.carranza.data.entrants import Entrants, read_entrants
 from equicon.models.carranza.spec import Spec, cost_names, line_names
@@ -70,7 +70,7 @@ class Data(TasteData):
     @cached_property
     def given_settings(self) -> ParameterSettings:
         """The user's tables as they are, with the supply side's parameters."""
-        return ParameterSettings(self.spec.start, self.spec.fixed, self.spec.bounds)
+        return self.settings_with()
 
     @cached_property
     def settings(self) -> ParameterSettings:
@@ -82,7 +82,7 @@ class Data(TasteData):
             {name: value for name, value in table.items() if name not in self.supply_names}
             for table in (self.spec.start, self.spec.fixed, self.spec.bounds)
         )
-        return ParameterSettings(start, fixed | held, bounds)
+        return self.settings_with(start=start, fixed=fixed | held, bounds=bounds)
 
     @cached_property
     def population(self) -> Agents:
@@ -184,10 +184,9 @@ class Data(TasteData):
             )
         self._check_tastes()
         self._check_demand()
-        names = [*self.parameter_names, *self.supply_names]
-        self.given_settings.check(names)
-        for name, value in by_name(self.spec.fixed, names, "fixed").items():
-            if self.held.get(name, value) != value:
+        self.given_settings.check([*self.parameter_names, *self.supply_names])
+        for name, value in self.given_settings.fixed_values(self.held).items():
+            if self.held[name] != value:
                 raise InputError(
                     f"[fixed]: '{name}' is {value}, but this specification, with these random "
                     f"terms, holds it at {self.held[name]}. Use \"II\" with a term in 'random'."

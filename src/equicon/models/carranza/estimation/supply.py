@@ -146,9 +146,15 @@ def _covariance(
         moved[at // 2] = replace(line, coefficients=line.coefficients + step * np.eye(2)[at % 2])
         columns.append((later(replace(industry, trends=tuple(moved))) - base) / step)
     effects = np.column_stack(columns)
-    across = effects @ errors
-    upper = np.hstack([known.to_numpy(), across[:, : len(known)].T])
-    return np.vstack([upper, np.hstack([across[:, : len(known)], across @ effects.T])])
+    missing = np.isnan(np.diag(errors))
+    # A sigma at zero counts as known. Any other parameter with no error has none to pass on.
+    held = np.array(system.names, object)[reduced.at_zero]
+    open_ = missing[: len(known)] & ~known.index.isin(held)
+    moves = np.vstack([np.eye(len(known), len(errors)), effects])
+    lost = np.r_[missing[: len(known)], effects[:, : len(known)][:, open_].any(axis=1)]
+    covariance = moves @ np.nan_to_num(errors) @ moves.T
+    covariance[lost] = covariance[:, lost] = np.nan
+    return np.asarray(covariance)
 
 
 def _lines(industry: Industry) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from equicon.data.tables.table import Ids
 from equicon.errors import InputError
 from equicon.estimation.data import BaseData
-from equicon.estimation.parameters import ParameterSettings, by_name
+from equicon.estimation.parameters import ParameterSettings
 from equicon.models.hendel_nevo.data.brands import BrandChoice
 from equicon.models.hendel_nevo.data.dynamics import Dynamics
 from equicon.models.hendel_nevo.data.grid import SIZE_EFFECTS, Grid, fitting_steps
@@ -123,7 +123,7 @@ class Data(BaseData):
     def settings(self) -> ParameterSettings:
         spec = self.spec
         start, fixed, bounds = map(self.for_each_type, (spec.start, spec.fixed, spec.bounds))
-        return ParameterSettings(start, fixed, bounds, self.extended)
+        return self.settings_with(start=start, fixed=fixed, bounds=bounds)
 
     @property
     def parameter_names(self) -> list[str]:
@@ -233,8 +233,7 @@ class Data(BaseData):
 
     def check(self) -> None:
         self.settings.check(self.parameter_names)
-        bounds = by_name(self.for_each_type(self.spec.bounds), self.parameter_names, "bounds")
-        if bounded := bounds.keys() & self.brands.names:
+        if bounded := list(filter(self.settings.is_bounded, self.brands.names)):
             raise InputError(
                 f"[bounds]: '{min(bounded)}' belongs to brand choice, which has one maximum and "
                 "takes no bounds. Give it a value in [fixed] instead."

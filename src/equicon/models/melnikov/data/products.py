@@ -42,8 +42,7 @@ class Products(ProductData):
     @cached_property
     def settings(self) -> ParameterSettings:
         """The user's tables, with the dynamics that are given as keys among the fixed values."""
-        spec = self.spec
-        return ParameterSettings(spec.start, {**spec.fixed, **given_dynamics(spec)}, spec.bounds)
+        return self.settings_with(fixed={**self.spec.fixed, **given_dynamics(self.spec)})
 
     @cached_property
     def price_term(self) -> Design:

@@ -40,13 +40,13 @@ def estimate(data: Data, run: Run, values: State = None) -> Estimate:
         )
         return _instead(data, run, note, values, participation=None)
     if not (data.spec.joint and solution.converged):
-        return infer(data, solution, state)
+        return infer(data, solution, state, run.write)
     squares = unit**2 * solution.objective
     error = max((squares / len(data.follows)) ** 0.5, LEAST_ERROR)
     state = state | {"joint": np.array(1.0), "sales_error": np.array(error)}
     system = run.system(data, state)
     solution = run.solve(system, solution.system.unpack(solution.x), "all stages")
-    joint = infer(data, solution, state)
+    joint = infer(data, solution, state, run.write)
     return replace(joint, details={**joint.details, "first_step_objective": squares})
 
 

@@ -15,12 +15,11 @@ import numpy as np
 import pandas as pd
 
 from equicon.econometrics.covariance import influence
-from equicon.estimation.run import Estimate
+from equicon.estimation.run import Estimate, Writer
 from equicon.models.melnikov.data import Data
 from equicon.models.melnikov.data.choice import estimate_choice
 from equicon.models.melnikov.data.hazards import in_market
 from equicon.models.melnikov.data.processes import is_interior, law
-from equicon.models.melnikov.equations import equations
 from equicon.models.melnikov.estimation.adoption import solve_threshold
 from equicon.models.melnikov.spec import DYNAMIC
 from equicon.program import Array, Parameter, System
@@ -34,14 +33,14 @@ _RARE = 2.58
 _FIX_IT = "Give 'discount' a value, such as 0 or 0.99, and compare the fits."
 
 
-def infer(data: Data, solution: Solution, state: Mapping[str, Array]) -> Estimate:
+def infer(data: Data, solution: Solution, state: Mapping[str, Array], write: Writer) -> Estimate:
     """The estimate that the last solve gives."""
     values = solution.system.unpack(solution.x)
     found = dict(Estimate.of(solution).params)
     initial = values["in_market"][~data.follows]
     found.setdefault("participation", float(initial.mean()))
     unit = 1.0 if state["joint"] else float(state["sales_error"]) ** 2
-    params = {name: found[name] for name in data.parameter_names}
+    params = {name: found[name] for name in data.parameter_names} | found
     estimate = Estimate(solution, params, objective=solution.objective * unit, state=state)
     if not solution.converged:
         free = "discount" in solution.system.names
@@ -51,7 +50,9 @@ def infer(data: Data, solution: Solution, state: Mapping[str, Array]) -> Estimat
     parameters = [replace(p, start=found[p.name]) for p in data.all_parameters]
     b = np.array([found[name] for name in data.linear_terms.names])
     xi, panel = data.choice.residuals(b), data.panel
-    covariance = _covariance(data, parameters, values, xi, float(state["sales_error"]))
+    # In the joint program the parameters of all stages are free.
+    joint = System(write(data, {**state, "joint": np.array(1.0)}))
+    covariance = _covariance(data, joint, values, xi, float(state["sales_error"]))
     warnings = list(_doubts(data, parameters, values))
     if "discount" in covariance and not covariance["discount"]["discount"] <= _UNINFORMATIVE**2:
         lost = covariance.index.intersection(["discount", "outside_flow"])
@@ -85,20 +86,14 @@ def lags(periods: int) -> int:
 
 
 def _covariance(
-    data: Data,
-    parameters: list[Parameter],
-    values: Mapping[str, Array],
-    xi: Array,
-    sales_error: float,
+    data: Data, system: System, values: Mapping[str, Array], xi: Array, sales_error: float
 ) -> pd.DataFrame:
     # A participation of 1 is a common result of chance, so it counts as estimated there too.
-    known = [
-        p if p.name == "participation" else replace(p, fixed=not is_interior(p)) for p in parameters
-    ]
-    program = equations(data, known).program
-    system = System(program)
-    x, names, outputs = system.start(values), system.names, program.outputs
-    tangents = Equilibrium(system).linearize(system.point(x)).tangents() / system.units[:, None]
+    free = [replace(p, start=float(values[p.name])) for p in system.parameters if not p.fixed]
+    counted = np.array([p.name == "participation" or is_interior(p) for p in free], bool)
+    names, units = np.array(system.names, object)[counted].tolist(), system.units[counted]
+    x, outputs = system.start(values), system.program.outputs
+    tangents = Equilibrium(system).linearize(system.point(x)).tangents()[counted] / units[:, None]
     shock, error = (system.evaluate(outputs[name], x) for name in ("shock", "sales_error"))
     d_shock, d_error = (
         system.differentiate(outputs[name], x, tangents).T for name in ("shock", "sales_error")
@@ -109,14 +104,15 @@ def _covariance(
     blocks = [
         -weights @ data.choice.moment_parts[:, 1:] @ selection,
         (level + 2**0.5 * spread * shock) @ d_shock,
-        d_error / sales_error,
+        np.vstack([d_error / sales_error, *system.outside_slopes(x, tangents)]),
     ]
     stages = [data.linear_terms.names, [p.name for p in data.beliefs.parameters]]
     stage = np.select([np.isin(names, group) for group in stages], [0, 1], 2)
-    moves = influence(np.vstack(blocks), system.units) if data.spec.joint else None
+    moves = influence(np.vstack(blocks), units) if data.spec.joint else None
     if moves is None:
-        moves = _in_turn(blocks, stage, system.units)
-    first, second, third = np.split(moves, np.cumsum([len(block) for block in blocks[:2]]), axis=1)
+        moves = _in_turn(blocks, stage, units)
+    ends = np.cumsum([len(blocks[0]), len(blocks[1]), len(error)])
+    first, second, third, outside = np.split(moves, ends, axis=1)
 
     by_row = first @ weights @ data.gmm.contributions(xi).T * _inflation(data) ** 0.5
     scores = level * shock + spread * (shock**2 - 1) / 2**0.5
@@ -125,7 +121,7 @@ def _covariance(
     own = np.linalg.qr(d_error[:, stage == 2])[0]
     by_period = second @ scores / _unfitted(level.T**2 + spread.T**2)
     by_period += third * error / sales_error / _unfitted(own**2)
-    covariance = by_row @ by_row.T + _long_run(by_period, data)
+    covariance = by_row @ by_row.T + _long_run(by_period, data) + outside @ outside.T
     if data.spec.participation == "first-period":
         by_region = third @ _first_period_errors(data, values, error) / sales_error
         covariance += by_region @ by_region.T

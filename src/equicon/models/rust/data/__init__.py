@@ -61,7 +61,7 @@ class Data(BaseData):
     @cached_property
     def settings(self) -> ParameterSettings:
         start = {k: v for k, v in self.spec.start.items() if k not in self._unusable_starts}
-        return ParameterSettings(start, self.spec.fixed, self.spec.bounds)
+        return self.settings_with(start=start)
 
     @property
     def warnings(self) -> list[str]:
