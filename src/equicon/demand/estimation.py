@@ -85,13 +85,8 @@ def estimate_gmm(
         notes += _negative_sigmas(data, estimate.params)
     if solution.converged and isinstance(data, ChoiceData):
         estimate = with_choice_reports(data, estimate)
-    return replace(
-        estimate,
-        objective=solution.objective * scale,
-        state=state,
-        details={**estimate.details, **details},
-        warnings=[*estimate.warnings, *notes],
-    )
+    estimate = replace(estimate, objective=solution.objective * scale, state=state)
+    return estimate.adding(notes, **details)
 
 
 def _at_the_start(data: ProductData, run: Run) -> Solution:

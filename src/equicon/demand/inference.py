@@ -37,10 +37,9 @@ class Sensitivity:
         system, reduced = solution.system, solution.reduced
         assert reduced is not None
         self._gmm, self._solution, self._weights = gmm, solution, weights
-        interior = ~reduced.at_bound
-        self.names = [*gmm.names, *np.array(system.names, object)[interior]]
-        self._tangents = (reduced.tangents / system.units[:, None])[interior]
-        self._units = np.r_[np.full(len(gmm.names), np.inf), system.units[interior]]
+        names, units, self._tangents = reduced.interior
+        self.names = [*gmm.names, *names]
+        self._units = np.r_[np.full(len(gmm.names), np.inf), units]
         self._extra = gmm.extra_moments(system.program)
         own = gmm.slopes(np.hstack([self._along(part) for part in _outcomes(system.program)]))
         searched = (m.root_weight * np.atleast_2d(self._along(m.value).T) for m in self._extra)

@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from equicon.data.values.identifiers import positions
+from equicon.data.values.identifiers import joint_codes, positions
 from equicon.demand.choices.data import ChoiceData
 from equicon.demand.data import ProductData
 from equicon.demand.equations import EquationWriter
@@ -103,7 +103,7 @@ def _new_markets(data: D, units: Array, random: np.random.Generator) -> D:
     rows, draw = np.concatenate(drawn), np.repeat(np.arange(len(drawn)), list(map(len, drawn)))
 
     def relabelled(codes: Array) -> Array:
-        return np.unique(draw * len(units) + codes[rows], return_inverse=True)[1]
+        return joint_codes(draw, codes[rows])
 
     products = data.panel.table.frame.iloc[rows].reset_index(drop=True)
     ids, changes = relabelled(_markets(data)), {}

@@ -66,14 +66,9 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
     solution, weights = estimate.solution, estimate.state["weights"]
     system, reduced, x = solution.system, solution.reduced, solution.x
     assert reduced is not None
-    interior = ~reduced.at_bound
-    tangents = (reduced.tangents / system.units[:, None])[interior]
-    own = _residuals(system, x)
-    slopes = np.empty((len(own), 0))
-    if len(tangents):
-        parts = (system.differentiate(part, x, tangents) for part in system.program.residuals)
-        slopes = np.hstack([part.reshape(len(tangents), -1) for part in parts]).T
-    step = -np.nan_to_num(restricted_influence(slopes, system.units[interior], reduced))
+    _, units, tangents = reduced.interior
+    own = system.residual_values(x)
+    step = -np.nan_to_num(restricted_influence(system.residual_slopes(x, tangents), units, reduced))
 
     def params(data: TasteData, system: System, x: Array) -> pd.Series[float]:
         return pd.Series(infer(data, Solution(system, x, False, ""), weights, True).params)
@@ -89,7 +84,7 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
         if data.dynamic:
             start = _of_nearest_consumers(system, start, data.population, other.population)
         solved = equilibrium.solve(rival.start(start), 1e-6).x
-        moved = x + step @ (_residuals(rival, solved) - own) @ tangents
+        moved = x + step @ (rival.residual_values(solved) - own) @ tangents
         changes.append(params(other, rival, solved) + params(data, system, moved) - 2 * base)
     return pd.DataFrame(changes)
 
@@ -106,7 +101,3 @@ def _of_nearest_consumers(
             if index.name == "consumer" and len(index) == len(known):
                 values[unknown.name] = values[unknown.name].take(nearest, axis)
     return values
-
-
-def _residuals(system: System, x: Array) -> Array:
-    return np.concatenate([system.evaluate(part, x).ravel() for part in system.program.residuals])

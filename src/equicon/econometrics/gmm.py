@@ -16,6 +16,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from equicon.data.formulas.design import Design
+from equicon.data.values.identifiers import joint_codes
 from equicon.econometrics.linear import demeaned, dependent_columns, group_sums, scaled_inverse
 from equicon.errors import InputError
 from equicon.program import Array, Expression, Index, Program, System, data
@@ -134,7 +135,7 @@ class Gmm:
         if len(self._clusters) < 2:
             return group_sums(parts, self._clusters[0]) if self._clusters else parts
         # Two ways, as in Cameron, Gelbach and Miller (2011): negative eigenvalues count as zero.
-        both = np.unique(np.column_stack(self._clusters), axis=0, return_inverse=True)[1].ravel()
+        both = joint_codes(*self._clusters)
         a, b, twice = (group_sums(parts, codes) for codes in (*self._clusters, both))
         values, vectors = np.linalg.eigh(a.T @ a + b.T @ b - twice.T @ twice)
         return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.data.formulas.design import Design
-from equicon.data.values.identifiers import rows_by_group
+from equicon.data.values.identifiers import joint_codes, rows_by_group
 from equicon.econometrics.linear import group_sums
 from equicon.program import Array
 
@@ -18,7 +18,7 @@ def built_instruments(kind: str, characteristics: Design, markets: Array, firms:
     """
     if kind == "differentiation":
         characteristics = characteristics.without_constant()
-    owners = np.unique(markets * (firms.max() + 1) + firms, return_inverse=True)[1]
+    owners = joint_codes(markets, firms)
     total = _sums if kind == "blp" else _neighbours
     own, everyone = (total(characteristics.matrix, groups, markets) for groups in (owners, markets))
     names = tuple(f"{side}[{name}]" for side in ("own", "rival") for name in characteristics.names)

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from equicon.econometrics.integration import gauss_hermite
 from equicon.errors import InputError
 from equicon.program import (
+    Array,
     Expression,
     Index,
     Over,
@@ -27,6 +29,17 @@ _WIDTH = 3.0
 _SOFTNESS = 0.4
 # The weights come from a dense inverse, before the program's memory can be estimated.
 _MOST_NODES = 500
+
+
+def cardinal_polynomials(points: Array) -> Array:
+    """By column, the Chebyshev coefficients of the polynomial that is one at only that point."""
+    return np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
+
+
+def normal_nodes(node: Index) -> tuple[Expression, Expression]:
+    """The Gauss-Hermite weights and nodes of a standard normal."""
+    weights, nodes = gauss_hermite(len(node))
+    return data(weights, node), data(nodes[:, 0], node)
 
 
 class Grid:
@@ -100,7 +113,6 @@ class Grid:
 
     def weights(self, value: Expression, node: Index | None = None) -> Expression:
         """The weight of each node in interpolating at a value. `node` may be an alias."""
-        points = chebyshev.chebpts1(len(self._node))
-        cardinal = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
+        cardinal = cardinal_polynomials(chebyshev.chebpts1(len(self._node)))
         position = (asinh((value - self.mean) / _WIDTH) - self._middle) / self._half
         return polynomials(position, cardinal, node or self._node)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from equicon.econometrics.restrictions import restricted_influence
@@ -13,10 +12,6 @@ def bhhh_covariance(solution: Solution) -> pd.DataFrame:
     """The inverse outer product of the scores. Parameters at a bound count as known."""
     system, reduced = solution.system, solution.reduced
     assert reduced is not None
-    interior = ~reduced.at_bound
-    tangents = (reduced.tangents / system.units[:, None])[interior]
-    inverse = restricted_influence(
-        system.scores(solution.x, tangents), system.units[interior], reduced
-    )
-    names = np.array(system.names, object)[interior]
+    names, units, tangents = reduced.interior
+    inverse = restricted_influence(system.scores(solution.x, tangents), units, reduced)
     return pd.DataFrame(inverse @ inverse.T, names, names)

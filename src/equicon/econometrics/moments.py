@@ -40,22 +40,14 @@ def sandwich_covariance(solution: Solution) -> pd.DataFrame:
     """The robust covariance of GMM or of least squares. Parameters at a bound count as known."""
     system, reduced, program = solution.system, solution.reduced, solution.system.program
     assert reduced is not None
-    interior = ~reduced.at_bound
-    tangents = (reduced.tangents / system.units[:, None])[interior]
-    values = [system.evaluate(residual, solution.x).ravel() for residual in program.residuals]
-    slopes = np.hstack(
-        [
-            system.differentiate(residual, solution.x, tangents).reshape(len(tangents), len(value))
-            for residual, value in zip(program.residuals, values, strict=True)
-        ]
-    ).T
-    inverse = restricted_influence(slopes, system.units[interior], reduced)
+    names, units, tangents = reduced.interior
+    slopes = system.residual_slopes(solution.x, tangents)
+    inverse = restricted_influence(slopes, units, reduced)
     # Outside moments come last, and are measured in their own standard deviations.
     own, outside = np.split(inverse, [len(slopes) - len(program.outside_moments)], axis=1)
     if program.conditions is None:
-        moves = own * np.concatenate(values)[: own.shape[1]]
+        moves = own * system.residual_values(solution.x)[: own.shape[1]]
     else:
         weights = np.eye(own.shape[1]) if program.weights is None else program.weights
         moves = own @ weights @ contributions(solution).T
-    names = np.array(system.names, object)[interior]
     return pd.DataFrame(moves @ moves.T + outside @ outside.T, names, names)

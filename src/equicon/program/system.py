@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -298,6 +299,15 @@ class System:
             )
             directions[:, point.graph.spans[unknown]] = slopes
         return _slopes(point, node, directions, shape).reshape(len(directions), *shape.shape)
+
+    def residual_values(self, x: Array) -> Array:
+        """The terms whose squares are summed in the objective."""
+        return np.concatenate([self.evaluate(part, x).ravel() for part in self.program.residuals])
+
+    def residual_slopes(self, x: Array, directions: Array) -> Array:
+        """The derivatives of those terms, with a column for each direction."""
+        parts = (self.differentiate(part, x, directions) for part in self.program.residuals)
+        return np.hstack([own.reshape(len(own), prod(own.shape[1:])) for own in parts]).T
 
     def scores(self, x: Array, directions: Array) -> Array:
         """A likelihood's scores along each direction, in rows whose outer product is BHHH's."""

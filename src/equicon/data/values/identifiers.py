@@ -69,6 +69,17 @@ def positions(wanted: Sequence[Any], known: Sequence[Any]) -> NDArray[np.intp]:
     return np.array([position.get(label, -1) for label in ours], np.intp)
 
 
+def joint_codes(*codes: NDArray[np.intp]) -> NDArray[np.intp]:
+    """One code for each combination of several, in their order."""
+    key = np.ravel_multi_index(codes, [int(part.max()) + 1 for part in codes])
+    return np.asarray(np.unique(key, return_inverse=True)[1], np.intp)
+
+
+def places(codes: NDArray[np.intp]) -> NDArray[np.intp]:
+    """Each element's position among those with the same code."""
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
+
+
 def rows_by_group(codes: NDArray[np.intp]) -> list[NDArray[np.intp]]:
     """The positions of each group's rows, in their order."""
     return np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])

@@ -12,7 +12,7 @@ import numpy as np
 from equicon.data.formulas.changes import slopes
 from equicon.data.formulas.design import Design, design, plain_columns
 from equicon.data.markets.agents import read_agents
-from equicon.demand.choices.purchases import joint_codes
+from equicon.data.values.identifiers import joint_codes
 from equicon.demand.choices.surveys import MicroMoment, Separable, SurveyReader, check_entries
 from equicon.demand.choices.types import TypeData
 from equicon.demand.data import typical

@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from equicon.data.values.identifiers import places
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.purchases import Grouped, Nesting, Purchases, places
+from equicon.demand.choices.purchases import Grouped, Nesting, Purchases
 from equicon.econometrics.linear import group_sums
 from equicon.program import Array, Expression, Index, Program, data, exp, log, logsumexp
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
+from equicon.data.values.identifiers import places
 from equicon.demand.tastes import Consumers
 from equicon.program import Array, Expression, Index, data
 
@@ -69,13 +69,3 @@ class Grouped:
         """A quantity over groups, for each product's own group."""
         value = value.at(self.consumer, self._consumer)
         return value.at(self.group, data(places(self.group.groups)[self._codes], self._product))
-
-
-def places(codes: Array) -> Array:
-    """Each element's position among those with the same code."""
-    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
-
-
-def joint_codes(*codes: Array) -> Array:
-    """One code for each combination of several, in their order."""
-    return np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from equicon.demand.choices.data import ChoiceData
@@ -18,7 +16,7 @@ def with_choice_reports(data: ChoiceData, estimate: Estimate) -> Estimate:
     """The estimate with the fit of each micro moment, and warnings of bad fits and costs."""
     assert estimate.rows is not None
     system, x = estimate.solution.system, estimate.solution.x
-    details, notes = dict(estimate.details), list(estimate.warnings)
+    details, notes = {}, list[str]()
     if data.micro_moments:
         means = system.evaluate(system.program.outputs["micro_means"], x)
         errors = np.linalg.norm(sampling_noise(data, system, x), axis=1)
@@ -40,4 +38,4 @@ def with_choice_reports(data: ChoiceData, estimate: Estimate) -> Estimate:
             f"{data.panel.table.name}, where demand is too inelastic for the prices.{why} Check "
             "'firm_ids', and the instruments for price."
         )
-    return replace(estimate, details=details, warnings=notes)
+    return estimate.adding(notes, **details)

@@ -14,8 +14,9 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.data.formulas.changes import slopes
+from equicon.data.values.identifiers import joint_codes, places
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.purchases import Grouped, Purchases, joint_codes, places
+from equicon.demand.choices.purchases import Grouped, Purchases
 from equicon.demand.tastes import column
 from equicon.program import Array, Expression, Index, Program, asinh, data, exp, full
 

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 
 from equicon.data.markets.panel import Panel
 from equicon.data.tables.table import Ids
+from equicon.data.values.identifiers import joint_codes
 from equicon.demand.labels import label_text, position, product_names
 from equicon.program import Array
 
@@ -22,12 +23,12 @@ class Groups:
     """The rows that agree in some codes, such as those of one firm in one market."""
 
     def __init__(self, *codes: Array) -> None:
-        key = np.ravel_multi_index(codes, [int(part.max()) + 1 for part in codes])
         #: The group of each row.
-        self.codes: Array = np.unique(key, return_inverse=True)[1]
+        self.codes: Array = joint_codes(*codes)
+        rows = np.arange(len(self.codes))
         self._order = np.argsort(self.codes, kind="stable")
         self._starts = np.flatnonzero(np.diff(self.codes[self._order], prepend=-1))
-        self._adder = csr_array((np.ones(len(key)), (self.codes, np.arange(len(key)))))
+        self._adder = csr_array((np.ones(len(rows)), (self.codes, rows)))
 
     @cached_property
     def rows(self) -> list[Array]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from equicon.data.values.identifiers import places
 from equicon.demand.responses.interface import Change, Demand, Firms, Sales
 from equicon.errors import EquilibriumError, InputError
 from equicon.program import Array
@@ -123,9 +124,7 @@ class Game:
     def _differenced(self, outcome: Prices) -> Iterator[Array]:
         """The Hessians of a static demand, by moving one price in every market at a time."""
         markets, firms = self.demand.markets, self.firms
-        place = np.empty(len(self.free), int)
-        for rows in markets.rows:
-            place[rows] = np.arange(len(rows))
+        place = places(markets.codes)
         step = _STEP * np.abs(markets.prices).mean()
         base, moves = outcome.sales.profit_slopes(firms, outcome.margins), []
         game = replace(self, change=replace(self.change, beliefs="unchanged"))

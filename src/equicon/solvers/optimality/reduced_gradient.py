@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,15 @@ _AT_BOUND = 1e-6
 _AT_ZERO = 1e-3
 # A point is stationary if a Newton step promises less than this share of the objective (or of 1).
 _STATIONARY = 1e-9
+
+
+class Interior(NamedTuple):
+    """The searched parameters that are off their bounds, which are those with standard errors."""
+
+    names: list[str]
+    units: Array
+    #: How all variables move with each of them, as the user measures it.
+    tangents: Array
 
 
 class ReducedGradient:
@@ -43,17 +53,22 @@ class ReducedGradient:
     @cached_property
     def gauss_newton(self) -> Array | None:
         """The Gauss-Newton Hessian, if the objective is a sum of squares."""
-        residuals = self.system.program.residuals
-        if not (residuals and len(self.tangents)):
+        if not (self.system.program.residuals and len(self.tangents)):
             return None
-        parts = (self.system.differentiate(r, self.point.x, self.tangents) for r in residuals)
-        slopes = np.hstack([part.reshape(len(self.tangents), -1) for part in parts])
-        return np.asarray(2 * slopes @ slopes.T)
+        slopes = self.system.residual_slopes(self.point.x, self.tangents)
+        return np.asarray(2 * slopes.T @ slopes)
 
     @cached_property
     def at_bound(self) -> Array:
         """Which parameters lie on a bound."""
         return np.asarray(self._at(self.system.lower) | self._at(self.system.upper))
+
+    @property
+    def interior(self) -> Interior:
+        """The parameters that do not."""
+        inside, system = ~self.at_bound, self.system
+        names, units = np.array(system.names, object)[inside].tolist(), system.units[inside]
+        return Interior(names, units, self.tangents[inside] / units[:, None])
 
     @cached_property
     def at_zero(self) -> Array:

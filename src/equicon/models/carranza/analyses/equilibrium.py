@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,14 +16,9 @@ from equicon.models.carranza.equations.industry import Industry
 from equicon.models.carranza.estimation.primitives import inclusive_values
 from equicon.models.carranza.spec import cost_names
 from equicon.program import Array
+from equicon.solvers.equilibrium.anderson import Anderson
 
-_TOLERANCE = 1e-9
-_ANDERSON = {
-    "fatol": 1e-10,
-    "maxiter": 300,
-    "line_search": None,
-    "jac_options": {"alpha": 0.5, "M": 12},
-}
+_TOLERANCE, _MOST_STEPS = 1e-10, 300
 
 
 @dataclass(frozen=True)
@@ -64,21 +60,16 @@ class Market:
 
     def equilibrium(self, conditions: Conditions) -> pd.DataFrame:
         """The introductions, their quality, the inclusive value and sales, at r = Ψ(r)."""
-        from scipy.optimize import root
-
-        def gap(path: Array) -> Array:
-            return np.asarray(self.outcome(path, conditions)[0] - path)
-
         path = self._industry.inclusive_values
-        with np.errstate(all="ignore"):
-            try:
-                for _ in range(10):
-                    path = path + np.clip(gap(path) / 2, -1, 1)
-                path = root(gap, path, method="anderson", options=_ANDERSON).x
-                error = float(np.abs(gap(path)).max())
-            except (ValueError, OverflowError):
-                error = np.nan
-        if not error <= _TOLERANCE:
+        anderson, gap = Anderson(path.size), np.full(path.shape, np.nan)
+        with np.errstate(all="ignore"), suppress(ValueError, OverflowError):
+            for _ in range(_MOST_STEPS):
+                gap = self.outcome(path, conditions)[0] - path
+                if not np.abs(gap).max() > _TOLERANCE:
+                    break
+                step = np.clip(gap / 2, -1, 1).ravel()
+                path = anderson.propose(path.ravel() + step, step).reshape(path.shape)
+        if not np.abs(gap).max() <= _TOLERANCE:
             raise EquilibriumError(
                 "No consistent beliefs were found for these conditions: firms may have no best "
                 "quality there. Try a smaller change."

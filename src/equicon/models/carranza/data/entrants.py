@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from equicon.data.markets.panel import Panel
+from equicon.data.values.identifiers import places
 from equicon.demand.reweighting import observation_weights
 from equicon.errors import InputError
 from equicon.models.carranza.spec import Spec
@@ -64,7 +64,7 @@ def read_entrants(spec: Spec, panel: Panel, prices: Array, quality: Array) -> En
             f"{counts.max()} products in period {panel.markets.labels[period + 1]}. Raise it."
         )
     weights = observation_weights(table, "entry", counts.size * most).reshape(-1, most)
-    rank = pd.Series(cell).groupby(cell).cumcount().to_numpy()
+    rank = places(cell)
     shares = np.zeros((len(revenue), shape[1] + 1))
     np.add.at(shares, (firms.codes, time), panel.shares / panel.total(panel.shares)[time])
     return Entrants(

@@ -102,14 +102,10 @@ def cost_parameters(data: Data, moments: Moments) -> list[Parameter]:
 def sensitivity(moments: Moments, reduced: ReducedGradient) -> tuple[list[str], Array, Array]:
     """The estimated costs, their slopes in the moments, and their covariance from cost shocks."""
     system, x = reduced.system, reduced.point.x
-    interior, values = ~reduced.at_bound, system.unpack(x)
-    tangents = (reduced.tangents / system.units[:, None])[interior]
-    slopes = system.differentiate(system.program.residuals[0], x, tangents)
-    slopes = slopes.reshape(len(tangents), moments.observed.size)
-    moves = -influence(slopes.T, system.units[interior])
+    (names, units, tangents), values = reduced.interior, system.unpack(x)
+    moves = -influence(system.residual_slopes(x, tangents), units)
     by_period = moves.reshape(len(moves), *moments.observed.shape)
     spread = moments.covariance(values["quality"], WEIGHTS * values["entry"])
-    names = [name for name, inside in zip(system.names, interior, strict=True) if inside]
     return names, moves, np.einsum("atm,tmk,btk->ab", by_period, spread, by_period)
 
 

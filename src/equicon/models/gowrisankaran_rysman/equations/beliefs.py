@@ -10,10 +10,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from equicon.econometrics.integration import gauss_hermite
-from equicon.econometrics.interpolation import Grid
+from equicon.econometrics.interpolation import Grid, cardinal_polynomials, normal_nodes
 from equicon.models.gowrisankaran_rysman.equations.market import Market
 from equicon.program import Expression, Index, data, first, polynomials, sqrt
 
@@ -125,12 +124,12 @@ class _Regression:
 
     def shocks(self, error: Expression) -> Expression:
         """The nodes of a normal shock that is as large as the past forecast errors."""
-        return self.spread("variance", error, r"\nu") * _normal(self.shock)[1]
+        return self.spread("variance", error, r"\nu") * normal_nodes(self.shock)[1]
 
     def beliefs(self, outcome: Expression) -> Beliefs:
         """The belief that each node and shock lead to this δ, measured from its mean."""
         m, grid, state, following = self.m, self.grid, self.state, self.next_state
-        chance, _ = _normal(self.shock)
+        chance, _ = normal_nodes(self.shock)
         next_value = m.program.define(
             "next_value",
             grid.clamp(grid.mean + outcome),
@@ -195,7 +194,7 @@ def _with_products(fit: _Regression) -> Beliefs:
     symbols = r"\ln J_{t-1}", "a_i", _AR1[2]
     loading, rest = fit.slope("count_loading", log_count.previous(period), last, symbols)
     z = (log_count - loading * known) / fit.spread("count_scale", rest, "u")
-    last_z, (_, z_nodes) = z.previous(period), _normal(count)
+    last_z, (_, z_nodes) = z.previous(period), normal_nodes(count)
 
     slope, error = fit.slope("slope", fit.value - level, last, _AR1)
     lift, error = fit.slope("count_effect", error, last_z, (_AR1[0], r"\gamma_{3i}", "z_{i,t-1}"))
@@ -212,7 +211,7 @@ def _with_products(fit: _Regression) -> Beliefs:
     ):
         coefficient, surprise = fit.slope(name, surprise, x, ("z_{it}", "b_i", symbol))
         next_z = next_z + coefficient * at_nodes
-    chance, size = _normal(other_shock)
+    chance, size = normal_nodes(other_shock)
     next_z = m.program.define(
         "next_count",
         next_z + fit.spread("count_variance", surprise, r"\eta") * size,
@@ -221,8 +220,7 @@ def _with_products(fit: _Regression) -> Beliefs:
         meaning="Next period's second state: the log number of products, net of δ.",
     )
     following = count.alias("next_count")
-    points = gauss_hermite(len(count))[1][:, 0]
-    cardinal = np.linalg.inv(chebyshev.chebvander(points, len(points) - 1))
+    cardinal = cardinal_polynomials(gauss_hermite(len(count))[1][:, 0])
     later, observed = polynomials(next_z, cardinal, following), polynomials(z, cardinal, count)
     return Beliefs(
         plain.holders,
@@ -232,9 +230,3 @@ def _with_products(fit: _Regression) -> Beliefs:
         expect=lambda values: plain.expect((chance * values).sum(other_shock)),
         now=lambda values: (plain.now(values) * observed).sum(count),
     )
-
-
-def _normal(node: Index) -> tuple[Expression, Expression]:
-    """The Gauss-Hermite weights and nodes of a standard normal."""
-    weights, nodes = gauss_hermite(len(node))
-    return data(weights, node), data(nodes[:, 0], node)

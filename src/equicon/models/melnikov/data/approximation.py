@@ -8,8 +8,8 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from equicon.econometrics.integration import gauss_hermite
-from equicon.program import Array, Expression, Index, data, logaddexp, logistic, polynomials
+from equicon.econometrics.interpolation import cardinal_polynomials, normal_nodes
+from equicon.program import Array, Expression, Index, logaddexp, logistic, polynomials
 
 _SHOCK_NODES = 9
 # The width over which the index is bent back at the ends of the interval.
@@ -68,14 +68,13 @@ class Interval:
 
     @property
     def _cardinal(self) -> Array:
-        return np.linalg.inv(chebyshev.chebvander(chebyshev.chebpts1(self.size), self.size - 1))
+        return cardinal_polynomials(chebyshev.chebpts1(self.size))
 
 
 def normal_shock() -> tuple[Index, Expression, Expression]:
     """Gauss-Hermite nodes for ν: their index set, values and weights."""
-    weights, nodes = gauss_hermite(_SHOCK_NODES)
-    shock = Index("shock", _SHOCK_NODES)
-    return shock, data(nodes[:, 0], shock), data(weights, shock)
+    weights, nodes = normal_nodes(shock := Index("shock", _SHOCK_NODES))
+    return shock, nodes, weights
 
 
 def expected_maximum(z: Expression) -> Expression:

@@ -15,7 +15,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from equicon.econometrics.linear import demeaned, scaled_inverse
+from equicon.econometrics.linear import demeaned, effect_values, scaled_inverse
 from equicon.errors import InputError
 from equicon.models.melnikov.data.products import Products
 from equicon.program import Array
@@ -152,12 +152,11 @@ def _least_squares(data: Products, moments: Array) -> Array:
 
 def _period_effects(data: Products, fitted: Array) -> Array:
     """The periods' part of columns that are sums of all the effects."""
-    from scipy.sparse import csr_array, hstack
+    from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components
-    from scipy.sparse.linalg import lsmr
 
     rows = np.arange(len(fitted))
-    dummies = [csr_array((np.bincount(g)[g] ** -0.5, (rows, g))) for g in data.effects]
+    dummies = [csr_array((np.ones(len(g)), (rows, g))) for g in data.effects]
     periods = dummies[0]
     for other in dummies[1:]:
         count, part = connected_components((periods.T @ other) @ (other.T @ periods))
@@ -168,9 +167,5 @@ def _period_effects(data: Products, fitted: Array) -> Array:
                 f"{labels[int((part != part[0]).argmax())]}, so their quality cannot be compared. "
                 "Absorb only effects that recur across periods and regions."
             )
-    matrix, size = hstack(dummies).tocsr(), periods.shape[1]
-    exact = {"atol": 1e-15, "btol": 1e-15, "conlim": 0, "maxiter": 100 * matrix.shape[1]}
-    codes = data.panel.markets.codes
-    found = np.column_stack([lsmr(matrix, column, **exact)[0][:size] for column in fitted.T])
-    effects = found / np.sqrt(np.bincount(codes))[:, None]
-    return np.asarray(effects + (fitted - effects[codes]).mean(axis=0))
+    first = np.unique(data.panel.markets.codes, return_index=True)[1]
+    return np.column_stack([effect_values(column, data.effects)[0][first] for column in fitted.T])

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from equicon.data.formulas.design import Design, plain_columns
-from equicon.demand.choices.purchases import joint_codes
+from equicon.data.values.identifiers import joint_codes
 from equicon.demand.data import ProductData, typical
 from equicon.econometrics.linear import demeaned, dependent_columns
 from equicon.errors import InputError

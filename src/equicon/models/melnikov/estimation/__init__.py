@@ -46,8 +46,7 @@ def estimate(data: Data, run: Run, values: State = None) -> Estimate:
     state = state | {"joint": np.array(1.0), "sales_error": np.array(error)}
     system = run.system(data, state)
     solution = run.solve(system, solution.system.unpack(solution.x), "all stages")
-    joint = infer(data, solution, state, run.write)
-    return replace(joint, details={**joint.details, "first_step_objective": squares})
+    return infer(data, solution, state, run.write).adding(first_step_objective=squares)
 
 
 def optimal_instruments(data: Data, first: Estimate, run: Run) -> dict[str, Any]:
