@@ -14,7 +14,7 @@ from support import (
 
 import equicon
 from equicon.errors import InputError
-from equicon.models.carranza.analyses.equilibrium import Conditions, Market
+from equicon.models.carranza.analyses.equilibrium import Conditions, IndustryEquilibrium
 from equicon.models.carranza.equations.entry import expected_entry
 from equicon.models.carranza.equations.introductions import introduction_program
 from equicon.models.carranza.equations.moments import Moments
@@ -172,7 +172,7 @@ def test_a_counterfactual_that_changes_nothing_is_the_baseline(fit, industry, pa
     )
     assert table["introductions"].sum() == pytest.approx(len(fit.data.entrants.quality), rel=0.05)
 
-    market = Market(fit.data, industry, params, fit.values["mean_utility"])
+    market = IndustryEquilibrium(fit.data, industry, params, fit.values["mean_utility"])
     path = industry.inclusive_values
     for _ in range(80):
         path = (path + market.outcome(path, Conditions())[0]) / 2

@@ -6,14 +6,14 @@ from functools import partial
 from typing import Any
 
 from equicon.demand.consumers import TasteData
-from equicon.demand.credibility import review
 from equicon.demand.data import ProductData
 from equicon.demand.equations import EquationWriter, gmm_program
 from equicon.demand.estimation import estimate_gmm
 from equicon.demand.importance import with_importance_draws
 from equicon.demand.optimal import equilibrium_instruments, with_optimal_instruments
-from equicon.demand.price_doubts import DemandClass
+from equicon.demand.price_warnings import DemandClass
 from equicon.demand.resampling import resample, scheme
+from equicon.demand.specification_tests import review
 from equicon.estimation.definition import Definition
 from equicon.estimation.run import State
 from equicon.program import Program

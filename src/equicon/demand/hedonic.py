@@ -10,7 +10,7 @@ from equicon.demand.data import ProductData
 from equicon.demand.labels import period_index
 from equicon.econometrics.linear import demeaned, dependent_columns, scaled_inverse
 from equicon.estimation.analysis import Analysis, Plot
-from equicon.estimation.delta import Uncertain
+from equicon.estimation.delta import DeltaEstimates
 from equicon.estimation.result import Result
 
 
@@ -59,5 +59,5 @@ def hedonic(fit: Result[ProductData], characteristics: str | None = None) -> Ana
     )
     plot = Plot(("hedonic", "average_price"), band=("lower", "upper"), y_label="Price index")
     found = (dict(zip(terms.names, part[count:], strict=True)) for part in (coefficients, errors))
-    summary = Uncertain(*found).summary() if terms.names else None
+    summary = DeltaEstimates(*found).summary() if terms.names else None
     return Analysis("Hedonic price index", table, notes, plot, summary)

@@ -28,7 +28,7 @@ _STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
-class Uncertain:
+class DeltaEstimates:
     """Named results, each a number or a vector, and their standard errors."""
 
     values: Mapping[str, Array]
@@ -55,7 +55,7 @@ def delta_method(
     *,
     reads: Collection[str] | None = None,
     step: float = _STEP,
-) -> Uncertain:
+) -> DeltaEstimates:
     """The statistics at the estimates, with their standard errors.
 
     Parameters that the user fixed count as known, as do those at a bound or at zero that have no
@@ -90,7 +90,7 @@ def delta_method(
         variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=-1)
         unknown = slope[..., lost].any(axis=-1) | np.isnan(values[key])
         errors[key] = np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0.0)))
-    return Uncertain(values, errors)
+    return DeltaEstimates(values, errors)
 
 
 def _steps(

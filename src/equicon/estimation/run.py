@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from equicon.estimation.coarse import CoarseProgram
 from equicon.estimation.data import BaseData
-from equicon.estimation.likeness import Likeness
 from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
@@ -90,10 +90,10 @@ class Run:
         def finished(task: str, solution: Solution) -> Solution:
             return solution if finish is None else finish(solution, solve(task))
 
-        likeness = None
+        rough = None
         if coarse is not None and len(system.free):
-            likeness = Likeness(coarse, self.monitor)
-            values = self._rough_start(likeness, values, task)
+            rough = CoarseProgram(coarse, self.monitor)
+            values = self._rough_start(rough, values, task)
         first = finished(task, solve(task)(values))
         searches, self._searches = self._searches, False
         if not (searches and len(system.free) and Search.most_trials):
@@ -101,11 +101,11 @@ class Run:
         # A trial's cost counts in the time. Its warnings are about a start that is not the user's.
         kept = self.iterations, self.stages, list(self.warnings), len(self.monitor.history)
         task = _tasks(task, "another start")
-        ratio = likeness.objective_ratio(first) if likeness else None
+        ratio = rough.objective_ratio(first) if rough else None
 
         def trial(start: Mapping[str, Array] | None) -> Solution:
-            if likeness and ratio:
-                start = self._rough_start(likeness, start, task)
+            if rough and ratio:
+                start = self._rough_start(rough, start, task)
             return solve(task)(start)
 
         self.search = Search(first, self.monitor, unsigned, scale, ratio)
@@ -115,15 +115,15 @@ class Run:
         return self.search.best
 
     def _rough_start(
-        self, likeness: Likeness, values: Mapping[str, Array] | None, task: str
+        self, rough: CoarseProgram, values: Mapping[str, Array] | None, task: str
     ) -> Mapping[str, Array] | None:
-        """Where the likeness leads from some values, or those values if it finds no minimum."""
-        system = likeness.build()
+        """Where the coarse program leads from some values, or those if it finds no minimum."""
+        system = rough.build()
         began, recorded = time.perf_counter(), len(self.monitor.history)
         x = self._begin(system, values, _tasks(task, "few consumers"))
         solve = partial(optimize, system, self.method, x, self.profile, self.monitor)
         try:
-            found = likeness.rough_minimum(system, solve)
+            found = rough.rough_minimum(system, solve)
         finally:
             self.solve_seconds += time.perf_counter() - began
             self.iterations += max(len(self.monitor.history) - recorded - 1, 0)

@@ -82,7 +82,7 @@ class _Trial:
     path: list[Array]
     is_mirror: bool
     objectives: list[float] = field(default_factory=list)
-    #: Its iterates on the program itself, and not on a likeness.
+    #: Its iterates on the program itself, and not on its coarse version.
     on_whole: int = 0
 
     def is_overdue(self, best: float, work: float) -> bool:
@@ -119,7 +119,7 @@ class Search:
         monitor: The monitor that the solves report to. Its history so far is the first one's.
         unsigned: The parameters whose sign means nothing.
         scale: What the solver's objective is multiplied by when it is reported.
-        likeness_ratio: If trials begin on a likeness of the program, what makes its objective
+        coarse_ratio: If trials begin on a coarse version of the program, what makes its objective
             comparable with the program's own.
     """
 
@@ -132,9 +132,9 @@ class Search:
         monitor: Monitor,
         unsigned: Collection[str] = (),
         scale: float = 1.0,
-        likeness_ratio: float | None = None,
+        coarse_ratio: float | None = None,
     ) -> None:
-        self._likeness_ratio = likeness_ratio
+        self._coarse_ratio = coarse_ratio
         self.first, self._monitor, self._scale = first, monitor, scale
         self._system = system = first.system
         self._points = TrialPoints(system, unsigned)
@@ -300,7 +300,7 @@ class Search:
         system, path = self._system, trial.path
         path.append(np.array([iterate.parameters[name] for name in system.names]) / system.units)
         is_whole = self._monitor.latest is None or self._monitor.latest[0] is system
-        objective = iterate.objective * (1.0 if is_whole else self._likeness_ratio or 1.0)
+        objective = iterate.objective * (1.0 if is_whole else self._coarse_ratio or 1.0)
         trial.objectives.append(objective)
         # Away from the equilibrium, MPEC's objective says little.
         violation = max(iterate.violations.values(), default=0.0)
@@ -317,7 +317,7 @@ class Search:
         is_overdue = trial.is_overdue(best, self._work(len(path)))
         trial.on_whole += is_whole
         # In a program so large, a mirror image is not worth solving to the end unless it is lower.
-        if self._likeness_ratio and trial.is_mirror and trial.on_whole > 1 and violation < 1e-3:
+        if self._coarse_ratio and trial.is_mirror and trial.on_whole > 1 and violation < 1e-3:
             is_overdue |= trial.has_settled_above(best)
         if (objective > best and is_overdue) or self._monitor.time_used > 0.7:
             raise _StoppedError

@@ -77,7 +77,7 @@ def joint_codes(*codes: NDArray[np.intp]) -> NDArray[np.intp]:
 
 def places(codes: NDArray[np.intp]) -> NDArray[np.intp]:
     """Each element's position among those with the same code."""
-    return pd.Series(codes).groupby(codes).cumcount().to_numpy()
+    return np.asarray(pd.Series(codes).groupby(codes).cumcount(), np.intp)
 
 
 def rows_by_group(codes: NDArray[np.intp]) -> list[NDArray[np.intp]]:

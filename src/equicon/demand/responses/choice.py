@@ -71,7 +71,7 @@ class Choice:
         return np.asarray(np.exp(self._log_within))
 
     @property
-    def crowding(self) -> float:
+    def nesting_ratio(self) -> float:
         """ρ / (1 − ρ): how much more a product takes from its own nest than from the others."""
         return 0.0 if self.nests is None else self.rho / (1 - self.rho)
 

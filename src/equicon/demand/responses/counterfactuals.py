@@ -18,13 +18,13 @@ from equicon.demand.responses.supply import (
     Pricing,
     check_maximum,
     conduct,
-    cost_doubts,
+    cost_warnings,
     searching,
 )
 from equicon.demand.responses.welfare import Welfare
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
-from equicon.estimation.delta import INTERVAL_NOTE, Uncertain
+from equicon.estimation.delta import INTERVAL_NOTE, DeltaEstimates
 
 
 def counterfactual(
@@ -87,13 +87,13 @@ def counterfactual(
 
     wrong, doubts = np.zeros(len(markets.codes), bool), list[str]()
     if plan.before:
-        wrong, doubts = cost_doubts(estimated.demand, plan.before)
+        wrong, doubts = cost_warnings(estimated.demand, plan.before)
     with searching(doubts) as show:
         solved = plan.outcome(estimated.demand, None, show)
         if solved.game:
             wrong = check_maximum(solved.game, solved.new, wrong[plan.source])
         welfare = Welfare(solved.demand, solved.new, solved.old, plan.change)
-        found = estimated.uncertain(statistics, plan.change.columns)
+        found = estimated.with_std_errors(statistics, plan.change.columns)
     if by == "product":
         table = _by_product(plan, solved, found, wrong)
         plot = Plot(("new_shares", "shares"), "new_prices", "scatter", y_label="share")
@@ -130,7 +130,7 @@ def _results(plan: Experiment, outcome: Outcome) -> dict[str, ArrayLike]:
     return results
 
 
-def _by_date(plan: Experiment, solved: Outcome, found: Uncertain) -> pd.DataFrame:
+def _by_date(plan: Experiment, solved: Outcome, found: DeltaEstimates) -> pd.DataFrame:
     markets, old, new = plan.markets, plan.padded(solved.old.shares), solved.new.sales
 
     def mean(values: Any) -> Any:
@@ -150,7 +150,9 @@ def _by_date(plan: Experiment, solved: Outcome, found: Uncertain) -> pd.DataFram
     return pd.DataFrame(columns, markets.index)
 
 
-def _by_product(plan: Experiment, solved: Outcome, found: Uncertain, wrong: Any) -> pd.DataFrame:
+def _by_product(
+    plan: Experiment, solved: Outcome, found: DeltaEstimates, wrong: Any
+) -> pd.DataFrame:
     markets, old = plan.markets, plan.padded(solved.old.shares)
     prices = np.where(plan.since, solved.new.prices, markets.prices)
     columns = {

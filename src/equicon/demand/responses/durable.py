@@ -17,7 +17,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from equicon.demand.responses.interface import Change, Demand, Firms
-from equicon.demand.responses.logit import LogitSales, Stakes
+from equicon.demand.responses.logit import LogitSales, ProfitsPerChoice
 from equicon.errors import InputError
 from equicon.program import Array
 
@@ -32,7 +32,7 @@ class DurableSales(LogitSales):
     """Logit sales to consumers who keep what they buy. The states after the first are owners'.
 
     Args:
-        kind: What a purchase adds to each of the owners' states, by row, consumer and state.
+        node_weights: What a purchase adds to each owner's state, by row, consumer and state.
         survival: For each market, the share of the last period's owners, per household, that
             are still owners when it begins.
         discount: The discount factor.
@@ -42,7 +42,7 @@ class DurableSales(LogitSales):
 
     reservation: Array
     stock: Array
-    kind: Array
+    node_weights: Array
     survival: Array
     discount: float
     option: Array
@@ -53,20 +53,20 @@ class DurableSales(LogitSales):
             return super().margins(firms)
         margins = np.empty(len(self.shares))
 
-        def solve(rows: Array, later: Stakes) -> Array:
-            gains = self.shares[rows] + self.stake_slopes(later, rows)
+        def solve(rows: Array, later: ProfitsPerChoice) -> Array:
+            gains = self.shares[rows] + self.marginal_profits(later, rows)
             margins[rows] = self.margins_in(rows, firms, gains)
             return np.asarray(margins[rows])
 
-        self._later_stakes(firms, solve)
+        self._later_profits(firms, solve)
         return margins
 
-    def stakes(self, firms: Firms, margins: Array) -> Stakes:
-        now = super().stakes(firms, margins)
+    def profits(self, firms: Firms, margins: Array) -> ProfitsPerChoice:
+        now = super().profits(firms, margins)
         if not firms.forward:
             return now
-        later = self._later_stakes(firms, lambda rows, _: margins[rows])
-        return Stakes(*(a + b for a, b in zip(now, later, strict=True)))
+        later = self._later_profits(firms, lambda rows, _: margins[rows])
+        return ProfitsPerChoice(*(a + b for a, b in zip(now, later, strict=True)))
 
     def lasting_slopes(self, column: str, outlook: Callable[[Array], Array]) -> tuple[Array, Array]:
         """As `own_and_total_slopes`, but in the log of a column that stays changed for a product.
@@ -74,10 +74,10 @@ class DurableSales(LogitSales):
         `outlook` is that of `ForwardDemand`.
         """
         markets, choice, values = self.markets, self.choice, self.markets.table.numbers(column)
-        codes, kappa = markets.codes, choice.crowding
+        codes, kappa = markets.codes, choice.nesting_ratio
         option = outlook(choice.chance * self.utility.slope(column, self.change) * values[:, None])
-        kinds = (self.kind, self._nest_mix, self._mix[codes])
-        product, nest, overall = ((kind * option[..., 1:]).sum(axis=2) for kind in kinds)
+        mixes = (self.node_weights, self._nest_mix, self._mix[codes])
+        product, nest, overall = ((mix * option[..., 1:]).sum(axis=2) for mix in mixes)
         undecided = (self.stock * self.hazard.slope(self.odds))[codes]
         more = (undecided * (overall[..., None] - option)).sum(axis=2)
         taken = self.buyers[codes] * ((1 + kappa) * product - kappa * nest - overall)
@@ -149,14 +149,16 @@ class DurableSales(LogitSales):
     @cached_property
     def _mix(self) -> Array:
         """How a period's purchases spread over the owners' states."""
-        return self.markets.total(self.choice.chance[..., None] * self.kind)
+        return self.markets.total(self.choice.chance[..., None] * self.node_weights)
 
     @cached_property
     def _nest_mix(self) -> Array:
         """The same for the purchases in each row's nest, or zero if there are no nests."""
         if (nests := self.choice.nests) is None:
-            return np.zeros((len(self.kind), 1, 1))
-        return np.asarray(nests.total(self.choice.within[..., None] * self.kind)[nests.codes])
+            return np.zeros((len(self.node_weights), 1, 1))
+        return np.asarray(
+            nests.total(self.choice.within[..., None] * self.node_weights)[nests.codes]
+        )
 
     @cached_property
     def _value(self) -> Array:
@@ -169,24 +171,26 @@ class DurableSales(LogitSales):
         kept = ((self.stock - self.purchases) * self.option).sum(axis=2)
         return np.asarray(kept + self.buyers * (self._mix * self.option[..., 1:]).sum(axis=2))
 
-    def _later_stakes(self, firms: Firms, margins: Callable[[Array, Stakes], Array]) -> Stakes:
+    def _later_profits(
+        self, firms: Firms, margins: Callable[[Array, ProfitsPerChoice], Array]
+    ) -> ProfitsPerChoice:
         """What each choice adds to the later profits of a row's owner.
 
-        `margins` gives those of one market's rows, from the stakes that they have in later ones.
+        `margins` gives those of one market's rows, from what they add to later profits.
         """
         self.refuse_lasting_price("Forward pricing", ', or use pricing = "myopic"')
         markets, choice, chance = self.markets, self.choice, self.hazard.chance(self.odds)
         moves = [(self.stock * f(self.odds))[..., 1:] for f in self.hazard[1:3]]
-        found = np.zeros((len(Stakes._fields), *choice.value.shape))
+        found = np.zeros((len(ProfitsPerChoice._fields), *choice.value.shape))
         owners = np.array([firms.ids, *firms.claims])
         ids, *claims = np.unique(owners, return_inverse=True)[1].reshape(owners.shape)
         # By firm, consumer and state: the later profit from an owner, less that from a non-owner.
         worth = np.zeros((len(np.unique(owners)), *self._mix.shape[1:]))
         for t, rows in reversed(list(enumerate(markets.rows))):
-            kinds = self.kind[rows], self._nest_mix[rows], self._mix[t]
-            states = (*kinds, moves[0][t], moves[1][t])
+            mixes = self.node_weights[rows], self._nest_mix[rows], self._mix[t]
+            states = (*mixes, moves[0][t], moves[1][t])
             found[:, rows] = [(worth[ids[rows]] * weight).sum(axis=2) for weight in states]
-            earned = margins(rows, Stakes(*found[:, rows]))[:, None] * choice.chance[rows]
+            earned = margins(rows, ProfitsPerChoice(*found[:, rows]))[:, None] * choice.chance[rows]
             buyer = (worth * self._mix[t]).sum(axis=2)
             for claim in claims or [ids]:
                 np.add.at(buyer, claim[rows], earned)
@@ -194,7 +198,7 @@ class DurableSales(LogitSales):
             worth = (owner - entrant) * buyer[..., None] + (1 - owner) * worth
             growth = 0.0 if markets.begins[t] else markets.size[t] / markets.size[t - 1]
             worth *= self.discount * self.survival[t] * growth
-        return Stakes(*found)
+        return ProfitsPerChoice(*found)
 
     def _check_money(self) -> None:
         self.refuse_lasting_price("Surplus in money")

@@ -11,7 +11,7 @@ from typing_extensions import TypeVar
 
 from equicon.demand.responses.interface import Demand
 from equicon.demand.responses.markets import Markets
-from equicon.estimation.delta import Uncertain, delta_method
+from equicon.estimation.delta import DeltaEstimates, delta_method
 from equicon.estimation.result import Result
 from equicon.program import Array
 
@@ -33,9 +33,9 @@ class Estimated(Generic[D]):
         """The markets of the data."""
         return self.demand.markets
 
-    def uncertain(
+    def with_std_errors(
         self, statistics: Callable[[D], Mapping[str, ArrayLike]], columns: Iterable[str] = ()
-    ) -> Uncertain:
+    ) -> DeltaEstimates:
         """Named results with their standard errors.
 
         Args:

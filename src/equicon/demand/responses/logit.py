@@ -31,7 +31,7 @@ _RISES = np.exp(np.pi / 2 * np.sinh(_NODES))
 _WEIGHTS = _SPACING * np.pi / 2 * np.cosh(_NODES) * _RISES
 
 
-class Stakes(NamedTuple):
+class ProfitsPerChoice(NamedTuple):
     """What a consumer's choice is worth to the owner of a row, by row and consumer."""
 
     #: If she buys that row; something in its nest; and anything.
@@ -96,38 +96,40 @@ class LogitSales(Sales):
     def slopes(self, rows: Array, column: str) -> Array:
         market, choice = self.markets.codes[rows[0]], self.choice
         chance, buyers = choice.chance[rows], self.buyers[market]
-        pull = self._pull(column)[rows]
-        matrix = np.diag((1 + choice.crowding) * (pull @ buyers))
-        matrix += chance * (self._buyers_slope[market] - buyers) @ pull.T
+        weighted_slope = self._weighted_slope(column)[rows]
+        matrix = np.diag((1 + choice.nesting_ratio) * (weighted_slope @ buyers))
+        matrix += chance * (self._buyers_slope[market] - buyers) @ weighted_slope.T
         if choice.nests is not None:
-            within = choice.within[rows] * buyers @ pull.T
-            matrix -= choice.crowding * choice.same_nest(rows) * within
+            within = choice.within[rows] * buyers @ weighted_slope.T
+            matrix -= choice.nesting_ratio * choice.same_nest(rows) * within
         return np.asarray(matrix)
 
     def own_and_total_slopes(self, column: str) -> tuple[Array, Array]:
-        choice, pull, codes = self.choice, self._pull(column), self.markets.codes
+        choice, codes = self.choice, self.markets.codes
+        weighted_slope = self._weighted_slope(column)
         taken = 1 - choice.chance
         if choice.nests is not None:
-            taken = taken + choice.crowding * (1 - choice.within)
-        total = pull * self._buyers_slope[codes]
-        own = pull * self.buyers[codes] * taken + total * choice.chance
+            taken = taken + choice.nesting_ratio * (1 - choice.within)
+        total = weighted_slope * self._buyers_slope[codes]
+        own = weighted_slope * self.buyers[codes] * taken + total * choice.chance
         return own.sum(axis=1), total.sum(axis=1)
 
     def profit_slopes(self, firms: Firms, margins: Array) -> Array:
-        lost = self.stake_slopes(self.stakes(firms, margins), slice(None))
+        lost = self.marginal_profits(self.profits(firms, margins), slice(None))
         return np.asarray(self.shares * firms.retained + lost)
 
     def price_steps(self, firms: Firms, margins: Array, free: Array) -> Array:
         """The steps of the fixed point of Morrow and Skerlos (2011)."""
-        direct = (self._pull(self.markets.price) * self.buyers[self.markets.codes]).sum(axis=1)
-        direct *= (1 + self.choice.crowding) * firms.retained
+        markets = self.markets
+        direct = (self._weighted_slope(markets.price) * self.buyers[markets.codes]).sum(axis=1)
+        direct *= (1 + self.choice.nesting_ratio) * firms.retained
         with np.errstate(all="ignore"):
             steps = np.where(direct < 0, -self.profit_slopes(firms, margins) / direct, np.nan)
         return np.where(free, steps, 0.0)
 
     def profit_hessians(self, firms: Firms, margins: Array) -> Iterator[Array]:
-        markets, choice, kappa = self.markets, self.choice, self.choice.crowding
-        stakes, shape = self.stakes(firms, margins), choice.value.shape
+        markets, choice, kappa = self.markets, self.choice, self.choice.nesting_ratio
+        profits, shape = self.profits(firms, margins), choice.value.shape
         first, second = (
             np.broadcast_to(self.utility.slope(markets.price, self.change, order), shape)
             for order in (1, 2)
@@ -135,23 +137,26 @@ class LogitSales(Sales):
         bends = self._over_states(self.hazard.curvature(self.odds))
         retained = firms.retained * np.ones(len(margins))
         for rows in firms.portfolios.rows:
-            market, own = markets.codes[rows[0]], Stakes(*(part[rows] for part in stakes))
+            market = markets.codes[rows[0]]
+            own = ProfitsPerChoice(*(part[rows] for part in profits))
             buyers, more = self.buyers[market], self._buyers_slope[market]
-            edge, gain = self._edge(own), self._gain(own, rows)
-            pull, moved = self._pull(markets.price)[rows], choice.chance[rows] * first[rows]
+            net_margin, gain = self._net_margin(own), self._gain(own, rows)
+            weighted_slope = self._weighted_slope(markets.price)[rows]
+            moved = choice.chance[rows] * first[rows]
             weighted = self.weights[market] * choice.chance[rows] * gain
             hessian = np.diag((weighted * ((1 + kappa) * first[rows] ** 2 + second[rows])).sum(1))
-            common = more * edge - gain + bends[market] * own.overall - own.forgone_curvature
-            hessian += pull * common @ moved.T + pull @ (moved * (more - buyers) * edge).T
+            common = more * net_margin - gain + bends[market] * own.overall - own.forgone_curvature
+            hessian += weighted_slope * common @ moved.T
+            hessian += weighted_slope @ (moved * (more - buyers) * net_margin).T
             if choice.nests is not None:
                 shifted = choice.within[rows] * first[rows]
                 mixed = (1 + kappa) * buyers * shifted * (own.own - own.nest)
-                nested = pull * gain @ shifted.T + pull @ mixed.T
+                nested = weighted_slope * gain @ shifted.T + weighted_slope @ mixed.T
                 hessian -= kappa * choice.same_nest(rows) * nested
             direct = retained[rows, None] * self.slopes(rows, markets.price)
             yield hessian + direct + direct.T
 
-    def stakes(self, firms: Firms, margins: Array) -> Stakes:
+    def profits(self, firms: Firms, margins: Array) -> ProfitsPerChoice:
         """What each row's owner earns from a consumer's choice."""
         choice, own = self.choice, margins[:, None]
         overall = firms.portfolios.total(choice.chance * own)[firms.portfolios.codes]
@@ -159,12 +164,12 @@ class LogitSales(Sales):
         if choice.nests is not None:
             lines = Groups(choice.nests.codes, firms.ids)
             nest = lines.total(choice.within * own)[lines.codes]
-        return Stakes(own, nest, overall, nothing, nothing)
+        return ProfitsPerChoice(own, nest, overall, nothing, nothing)
 
-    def stake_slopes(self, stakes: Stakes, rows: Array | slice) -> Array:
+    def marginal_profits(self, profits: ProfitsPerChoice, rows: Array | slice) -> Array:
         """The derivative, in the price of each of some rows, of what its owner has at stake."""
-        pull = self._pull(self.markets.price)[rows]
-        return np.asarray((pull * self._gain(stakes, rows)).sum(axis=1))
+        weighted_slope = self._weighted_slope(self.markets.price)[rows]
+        return np.asarray((weighted_slope * self._gain(profits, rows)).sum(axis=1))
 
     def surplus(self) -> Array:
         """The mean compensating variation for the loss of the market's products.
@@ -269,23 +274,23 @@ class LogitSales(Sales):
         return self._over_states(self.hazard.slope(self.odds))
 
     @cached
-    def _pulls(self) -> dict[str, Array]:
+    def _weighted_slopes(self) -> dict[str, Array]:
         return {}
 
-    def _pull(self, column: str) -> Array:
+    def _weighted_slope(self, column: str) -> Array:
         """w_i P_ik times the derivative of v_ik in the column, by row and consumer."""
-        if column not in self._pulls:
+        if column not in self._weighted_slopes:
             weighted = self.weights[self.markets.codes] * self.choice.chance
-            self._pulls[column] = weighted * self.utility.slope(column, self.change)
-        return self._pulls[column]
+            self._weighted_slopes[column] = weighted * self.utility.slope(column, self.change)
+        return self._weighted_slopes[column]
 
-    def _edge(self, stakes: Stakes) -> Array:
+    def _net_margin(self, profits: ProfitsPerChoice) -> Array:
         """What the owner gains from a buyer as v_ik rises, over P_ik."""
-        kappa = self.choice.crowding
-        return np.asarray((1 + kappa) * stakes.own - kappa * stakes.nest - stakes.overall)
+        kappa = self.choice.nesting_ratio
+        return np.asarray((1 + kappa) * profits.own - kappa * profits.nest - profits.overall)
 
-    def _gain(self, stakes: Stakes, rows: Array | slice) -> Array:
+    def _gain(self, profits: ProfitsPerChoice, rows: Array | slice) -> Array:
         """The same from a consumer, who may or may not buy."""
         market = self.markets.codes[rows]
-        entering = self._buyers_slope[market] * stakes.overall - stakes.forgone_slope
-        return np.asarray(self.buyers[market] * self._edge(stakes) + entering)
+        entering = self._buyers_slope[market] * profits.overall - profits.forgone_slope
+        return np.asarray(self.buyers[market] * self._net_margin(profits) + entering)

@@ -17,7 +17,7 @@ from equicon.demand.responses.interface import Change, Demand
 from equicon.demand.responses.markets import Markets
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
-from equicon.estimation.delta import INTERVAL_NOTE, Uncertain
+from equicon.estimation.delta import INTERVAL_NOTE, DeltaEstimates
 from equicon.program import Array
 
 # Half the relative change over which sales are differenced.
@@ -77,7 +77,7 @@ def elasticities(
             results |= {"permanent": own, "mean_own_permanent": own.mean()}
         return results
 
-    found, what = estimated.uncertain(statistics, [column]), _words(markets, column)
+    found, what = estimated.with_std_errors(statistics, [column]), _words(markets, column)
     notes = [f"'mean_industry' is the elasticity of a market's sales when every {what} rises."]
     notes += _timing(estimated.demand, found)
     if market is None:
@@ -131,7 +131,7 @@ def diversion(
         slopes = sales.slopes(rows, markets.price)
         return np.where(np.eye(len(rows)), np.nan, -slopes.T / np.diag(slopes)[:, None])
 
-    found = estimated.uncertain(statistics)
+    found = estimated.with_std_errors(statistics)
     waiting = _timing(estimated.demand, found) + ["The outside good is to wait."] * markets.dynamic
     if market is not None:
         table = markets.square(rows, ratios(rows)).assign(outside=found.values["to_outside"])
@@ -160,11 +160,11 @@ def _lasting_slopes(demand: Demand, column: str) -> tuple[Array, Array] | None:
     return None
 
 
-def _permanent(found: Uncertain) -> dict[str, Array]:
+def _permanent(found: DeltaEstimates) -> dict[str, Array]:
     return found.columns("permanent", "permanent_") if "permanent" in found.values else {}
 
 
-def _timing(demand: Demand, found: Uncertain) -> list[str]:
+def _timing(demand: Demand, found: DeltaEstimates) -> list[str]:
     lasting = (
         " 'permanent' is the response in the same period if the change lasts for the rest of the "
         f"product's life. {demand.lasting_note}"
@@ -205,7 +205,7 @@ def _over_time(
             "temporary_long_run": (lost + regained) / observed[now],
         }
 
-    found = estimated.uncertain(statistics, [column])
+    found = estimated.with_std_errors(statistics, [column])
     columns = found.columns("temporary", "temporary_") | found.columns("permanent", "permanent_")
     notes = (
         f"An entry is the percent change in a period's sales, for a 1% rise in "
@@ -236,7 +236,7 @@ def _lasting_diversion(estimated: Estimated, product: Any, period: Any) -> Analy
             results |= {name: ratios, f"{name}_to_outside": 1 - ratios.sum()}
         return results
 
-    found = estimated.uncertain(statistics)
+    found = estimated.with_std_errors(statistics)
     columns = found.columns("temporary", "temporary_") | found.columns("permanent", "permanent_")
     table = pd.DataFrame(columns, pd.Index([ids.labels[at] for at in rivals], name="product"))
     notes = (

@@ -48,7 +48,8 @@ def markups(estimated: Estimated, *, pricing: Pricing = "forward") -> Analysis:
         means = {"mean_markup": markup.mean(), "mean_cost": cost.mean()}
         return {"markup": markup, "cost": cost, **means}
 
-    found, (wrong, doubts) = estimated.uncertain(statistics), cost_doubts(estimated.demand, firms)
+    found = estimated.with_std_errors(statistics)
+    wrong, doubts = cost_warnings(estimated.demand, firms)
     columns = {"prices": markets.prices, "cost": found.values["cost"]} | found.columns("markup")
     table = markets.by_row(columns | {"profit_maximum": ~wrong})
     notes = (*doubts, "A markup is price less marginal cost, over price.", *conduct(firms))
@@ -94,13 +95,13 @@ def merger(
             results["mean_change_of_merged"] = change[merged].mean()
         return results | welfare.of(demand, new, demand.observed)
 
-    wrong, doubts = cost_doubts(estimated.demand, before)
+    wrong, doubts = cost_warnings(estimated.demand, before)
     with searching(doubts) as show:
         solved = game(estimated.demand).equilibrium(markets.prices, show)
         wrong = check_maximum(game(estimated.demand), solved, wrong)
         old = estimated.demand.observed
         welfare = Welfare(estimated.demand, solved, old, Change(), by_value=False)
-        found = estimated.uncertain(statistics)
+        found = estimated.with_std_errors(statistics)
     columns = {"merged": merged, "prices": markets.prices, "new_prices": solved.prices}
     columns |= found.columns("change")
     columns |= {"shares": old.shares, "new_shares": solved.sales.shares}
@@ -142,7 +143,7 @@ def conduct(firms: Firms) -> list[str]:
     return [note] * firms.markets.dynamic
 
 
-def cost_doubts(demand: Demand, firms: Firms) -> tuple[Array, list[str]]:
+def cost_warnings(demand: Demand, firms: Firms) -> tuple[Array, list[str]]:
     """The rows whose observed prices are no profit maximum, and notes on the implied costs."""
     markets, margins = demand.markets, demand.observed.margins(firms)
     costs, notes = markets.prices - margins, []

@@ -51,7 +51,7 @@ def surplus(estimated: Estimated) -> Analysis:
         levels = markets.by_date(demand.observed.surplus())
         return {"surplus": levels, "mean": levels.mean()}
 
-    found, sales = estimated.uncertain(statistics), estimated.demand.observed
+    found, sales = estimated.with_std_errors(statistics), estimated.demand.observed
     table, notes = pd.DataFrame(found.columns("surplus"), markets.index), sales.surplus_notes()
     if isinstance(sales, DurableSales):
         table["over_waiting"] = markets.by_date(sales.surplus_over_waiting())

@@ -126,7 +126,7 @@ def surplus(fit: Result[Data], form: Form = "fitted") -> Analysis:
     # Surplus has no kinks, so its intervals can take a short step.
     estimated = Estimated[Demand](fit, replace(_demand(fit, form), interval_step=1e-3))
     found, name = welfare.surplus(estimated), "gain from the first market to the last"
-    gain = estimated.uncertain(lambda d: {name: np.subtract(*d.observed.surplus()[[-1, 0]])})
+    gain = estimated.with_std_errors(lambda d: {name: np.subtract(*d.observed.surplus()[[-1, 0]])})
     found.table.insert(0, "products", list(map(len, estimated.markets.rows)))
     summary = pd.concat([gain.summary(), found.summary])
     return replace(found, summary=summary, notes=(*found.notes, *_notes(fit, form)))

@@ -57,7 +57,7 @@ class AdoptionDemand(ForwardDemand):
             weights=markets.spread(data.population.weights),
             reservation=by_state(waiting, np.inf),
             stock=by_state(rate, 1 - rate),
-            kind=np.ones((*value.shape, 1)),
+            node_weights=np.ones((*value.shape, 1)),
             survival=data.panel.staying,
             discount=data.spec.discount,
             option=by_state(waiting, 0.0),

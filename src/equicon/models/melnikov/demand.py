@@ -95,7 +95,7 @@ class StoppingDemand(ForwardDemand):
             hazard=EXTREME_VALUE,
             reservation=by_state(waiting[:, None], np.inf),
             stock=by_state(rate[:, None], 1 - rate[:, None]),
-            kind=np.full((len(value), 1, 1), 1 / lasting),
+            node_weights=np.full((len(value), 1, 1), 1 / lasting),
             survival=lasting * np.roll(households, 1) / households,
             discount=params["discount"],
             option=by_state(waiting[:, None] - never, 0.0),

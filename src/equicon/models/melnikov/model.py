@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from functools import partial
 
 from equicon.api.model import Model
-from equicon.demand.credibility import review
 from equicon.demand.optimal import with_optimal_instruments
+from equicon.demand.specification_tests import review
 from equicon.estimation.definition import Definition, deferred
 from equicon.models.melnikov.data import Data
 from equicon.models.melnikov.equations import least_squares

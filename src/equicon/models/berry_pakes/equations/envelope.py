@@ -63,7 +63,7 @@ class Envelope:
         """The same at other mean utilities."""
         return Envelope(self.market, delta, self.theta, self.deviations)
 
-    def revived(self) -> Envelope:
+    def raised_to_entry(self) -> Envelope:
         """The same with each product that does not sell raised until it is about to.
 
         That changes no share and no cut-off. The slopes are those of its first sales.

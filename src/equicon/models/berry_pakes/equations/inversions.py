@@ -13,7 +13,7 @@ from equicon.models.berry_pakes.equations.envelope import Envelope
 from equicon.models.berry_pakes.equations.logit import Logit
 from equicon.models.berry_pakes.equations.newton import (
     Inverted,
-    climb,
+    damped_newton,
     newton,
     utility_unit,
     vertical,
@@ -42,9 +42,11 @@ def contraction(
 def logit_newton(market: Market, theta: Array, scale: float, guess: Array | None) -> Inverted:
     """The contraction's fixed point, found by Newton's method."""
     unit = utility_unit(market, theta) + 1 / scale
-    if guess is not None and (found := climb(Logit(market, guess, theta, scale), unit, 50))[-1]:
-        return found
-    return climb(Logit(market, newton(market, theta).delta, theta, scale), unit, 500)
+    if guess is not None:
+        found = damped_newton(Logit(market, guess, theta, scale), unit, 50)
+        if found.converged:
+            return found
+    return damped_newton(Logit(market, newton(market, theta).delta, theta, scale), unit, 500)
 
 
 def element_by_element(

@@ -63,7 +63,7 @@ class Logit:
         moved._choose(delta)
         return moved
 
-    def revived(self) -> Logit:
+    def raised_to_entry(self) -> Logit:
         """The same after a step of the contraction for the products that sell far too little."""
         lost = self.shares < 1e-3 * self.market.shares
         return self.at(self.delta + lost * self.contraction) if lost[1:].any() else self

@@ -68,17 +68,17 @@ def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted
     if here is None or not _misplaced(here) < 1:
         here = envelope(market, start) if spaced or is_vertical else None
     if here is not None:
-        found = climb(here, unit, 40 if spaced else 15)
+        found = damped_newton(here, unit, 40 if spaced else 15)
         if found.converged:
             return found
         iterations, start = found.iterations, found.delta
     stages = [*(market.spread(least) for least in _SPREADS if least > market.closest), market]
     start = start + vertical(stages[0], sigma) - vertical(market, sigma)
     for stage, following in pairwise(stages):
-        found = climb(envelope(stage, start), unit, _MOST, misplaced=1e-3)
+        found = damped_newton(envelope(stage, start), unit, _MOST, misplaced=1e-3)
         iterations += found.iterations
         start = _repriced(cast(Envelope, found.choices), following, unit)
-    found = climb(envelope(market, start), unit, _MOST)
+    found = damped_newton(envelope(market, start), unit, _MOST)
     return found._replace(iterations=iterations + found.iterations)
 
 
@@ -88,12 +88,12 @@ def utility_unit(market: Market, theta: Array) -> float:
     return float(vertical(market, theta[-1])[1:].mean() + spread)
 
 
-def climb(here: Choices, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
+def damped_newton(here: Choices, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
     """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
     observed = here.market.shares[1:]
     damping, best, least, links = 3.0, here, np.inf, np.zeros((len(observed) + 1,) * 2)
     for iteration in range(most + 20):
-        here, wrong = here.revived(), _misplaced(here)
+        here, wrong = here.raised_to_entry(), _misplaced(here)
         short = observed - here.shares[1:]
         error = float(np.abs(short / observed).max())
         # The limit does not cut short the last few steps.

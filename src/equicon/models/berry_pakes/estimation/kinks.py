@@ -33,7 +33,7 @@ _RIVAL = 1e-3
 _PERFECT = 1e-14
 
 
-def settle(equilibrium: Equilibrium, found: Solution, unsigned: Array) -> Solution:
+def minimize_nonsmooth(equilibrium: Equilibrium, found: Solution, unsigned: Array) -> Solution:
     """The minimum near the point at which a method ended.
 
     The parameters marked `unsigned` are sigmas whose sign means nothing, and are taken positive.

@@ -3,8 +3,8 @@
 A share has a kink wherever its product enters or leaves a draw's envelope, so the GMM objective has
 many small ones. Its minimum often lies on one, where no gradient is zero, and has rivals close by.
 Among many products it also has a crease wherever a sigma is zero, which a method steps to and fro
-across. A method therefore runs until it converges or only circles, and `kinks.settle` ends the
-search.
+across. A method therefore runs until it converges or only circles, and
+`kinks.minimize_nonsmooth` ends the search.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import numpy as np
 from equicon.demand.estimation import is_unsigned
 from equicon.errors import EquilibriumError
 from equicon.models.berry_pakes.data import Data
-from equicon.models.berry_pakes.estimation.kinks import settle
+from equicon.models.berry_pakes.estimation.kinks import minimize_nonsmooth
 from equicon.program import Array
 from equicon.program.graph import Point
 from equicon.solvers import METHODS, Equilibrium, Solution
@@ -122,7 +122,7 @@ def search(data: Data, method: str, ceiling: float, given: Equilibrium, x: Array
             found = Solution(system, watched.best.x, False, "", *counts, stalled=True)
         found = replace(found, warnings=[*warnings, *found.warnings])
         if found.converged or found.stalled:
-            return settle(equilibrium, found, np.isin(system.names, alone))
+            return minimize_nonsmooth(equilibrium, found, np.isin(system.names, alone))
         return found
     except _CeilingError as error:
         return Solution(system, error.args[0], False, UNBOUNDED, degenerate=True)

@@ -33,7 +33,7 @@ class Conditions:
     market_size: float = 1.0
 
 
-class Market:
+class IndustryEquilibrium:
     """The mapping Ψ of (41) for an estimated industry.
 
     The leaders' products since the first period are replaced by the expected introductions, which

@@ -15,7 +15,7 @@ from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses, Analysis, Plot
 from equicon.estimation.result import Result, estimates_of
 from equicon.estimation.run import Estimate
-from equicon.models.carranza.analyses.equilibrium import Conditions, Market
+from equicon.models.carranza.analyses.equilibrium import Conditions, IndustryEquilibrium
 from equicon.models.carranza.data import Data
 from equicon.models.carranza.equations.entry import expected_entry
 from equicon.models.carranza.equations.industry import Industry
@@ -233,9 +233,10 @@ def _supply(fit: Result[Data]) -> tuple[Data, Industry, dict[str, float]]:
     return data, industry, {name: params[name] for name in cost_names(data.spec.seasons)}
 
 
-def _market(fit: Result[Data]) -> tuple[Data, Industry, Market]:
+def _market(fit: Result[Data]) -> tuple[Data, Industry, IndustryEquilibrium]:
     data, industry, _ = _supply(fit)
-    return data, industry, Market(data, industry, estimates_of(fit), fit.values["mean_utility"])
+    utility = fit.values["mean_utility"]
+    return data, industry, IndustryEquilibrium(data, industry, estimates_of(fit), utility)
 
 
 def _middle_firm(industry: Industry) -> int:

@@ -16,7 +16,7 @@ from equicon.demand.consumers import CONSUMER_KEYS, TasteData
 from equicon.demand.tastes import Taste
 from equicon.errors import InputError, suggest
 from equicon.estimation.parameters import ParameterSettings
-from equicon.models.carranza.data.costs import Pricing
+from equicon.models.carranza.data.costs import PricingRegression
 from equicon.models.carranza.data.entrants import Entrants, read_entrants
 from equicon.models.carranza.spec import Spec, cost_names, line_names
 from equicon.program import Array, Parameter
@@ -131,9 +131,9 @@ class Data(TasteData):
         return terms
 
     @cached_property
-    def pricing(self) -> Pricing:
+    def pricing(self) -> PricingRegression:
         """The pricing equation (19)."""
-        return Pricing(self.panel, self.cost_terms, self.price_term.matrix[:, 0])
+        return PricingRegression(self.panel, self.cost_terms, self.price_term.matrix[:, 0])
 
     @property
     def chosen_quality(self) -> Array:

@@ -38,7 +38,7 @@ class Line:
         return np.asarray(self.coefficients[0] + self.coefficients[1] * x)
 
 
-class Pricing:
+class PricingRegression:
     """The regression of prices on each period's characteristics, at any markup."""
 
     def __init__(self, panel: Panel, terms: Design, prices: Array) -> None:

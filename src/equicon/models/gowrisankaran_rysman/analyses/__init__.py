@@ -47,7 +47,7 @@ def purchases(fit: Result[Data]) -> Analysis:
             "final_penetration": owners[-1],
         }
 
-    found = Estimated(fit, demand).uncertain(statistics)
+    found = Estimated(fit, demand).with_std_errors(statistics)
     columns = {"sales": markets.by_date(sales)} | found.columns("repeat_share")
     columns["penetration"] = found.values["penetration"]
     if survey is not None:

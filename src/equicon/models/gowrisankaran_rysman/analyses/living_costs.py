@@ -49,7 +49,7 @@ def cost_of_living(fit: Result[Data]) -> Analysis:
         index = _since_start(markets, _flow_surplus(demand))
         return {"dynamic": index, "dynamic_at_end": index[-1]}
 
-    found = Estimated(fit, demand).uncertain(statistics)
+    found = Estimated(fit, demand).with_std_errors(statistics)
     columns, notes = found.columns("dynamic"), list(_NOTES)
     for name, index in (("bls", _laspeyres), ("pakes", _laspeyres), ("static", _static)):
         try:

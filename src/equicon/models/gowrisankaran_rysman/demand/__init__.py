@@ -51,7 +51,7 @@ class DurableDemand(ForwardDemand):
     def outlook(self, gain: Array) -> Array:
         usual, markets, spec = self.usual, self.markets, self.data.spec
         choice = self.choice(usual)
-        mix = markets.total(choice.chance[..., None] * usual.kind)
+        mix = markets.total(choice.chance[..., None] * usual.node_weights)
         mix = np.pad(mix, ((0, 0), (0, 0), (1, 0)))
         if spec.process != "perfect-foresight":
             # The outlook follows the inclusive value, of which a buyer's outlook is itself a part.
@@ -109,10 +109,11 @@ class DurableDemand(ForwardDemand):
             new, old = (getattr(behaviour, name).T for behaviour in (changed, usual))
             return np.asarray(np.where(when, new, old).T)
 
-        reservation, kind = pick("reservation", after), pick("kind", after[markets.codes])
+        reservation = pick("reservation", after)
+        node_weights = pick("node_weights", after[markets.codes])
         choice = replace(self.choice(changed), value=pick("purchase_value", after[markets.codes]))
         chance = expit(choice.inclusive_value[..., None] - reservation)
-        mix, renode = markets.total(choice.chance[..., None] * kind), changed.renode(usual)
+        mix, renode = markets.total(choice.chance[..., None] * node_weights), changed.renode(usual)
         stock, goods = np.empty_like(chance), np.zeros_like(mix[0])
         for t, begins in enumerate(markets.begins):
             goods = self._first_goods[t] if begins else data.survival[t] * goods
@@ -133,7 +134,7 @@ class DurableDemand(ForwardDemand):
             weights=markets.spread(data.weights(self.params)),
             reservation=reservation,
             stock=stock,
-            kind=kind,
+            node_weights=node_weights,
             survival=data.survival,
             discount=data.spec.discount,
             option=pick("option", after),
@@ -149,7 +150,7 @@ class DurableDemand(ForwardDemand):
     @cached_property
     def _first_goods(self) -> Array:
         """For each period, what the first owners would hold if the data began with it."""
-        bought = self.choice(self.usual).chance[..., None] * self.usual.kind
+        bought = self.choice(self.usual).chance[..., None] * self.usual.node_weights
         return np.asarray(self.data.spec.initial_ownership * self.markets.total(bought))
 
     def _utility(self, behaviour: Behaviour) -> Utility:

@@ -82,9 +82,9 @@ class Behaviour:
         return self._by_row(self._output("purchase_value"))
 
     @cached_property
-    def kind(self) -> Array:
+    def node_weights(self) -> Array:
         """The weight of each node in the good that a buyer of each product then holds."""
-        return self._by_row(self.problem.market.kind, self.problem.market.holding)
+        return self._by_row(self.problem.market.node_weights, self.problem.market.holding)
 
     @cached_property
     def worth_of_flow(self) -> Array:

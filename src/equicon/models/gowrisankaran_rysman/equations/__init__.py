@@ -41,7 +41,7 @@ def equations(markets: Data) -> Equations:
 
 def equilibrium(m: Market) -> Program:
     """Beliefs, Bellman equations, inclusive values, holdings and shares."""
-    spec, program, kind, held = m.markets.spec, m.program, m.kind, m.given_up
+    spec, program, node_weights, held = m.markets.spec, m.program, m.node_weights, m.given_up
     period, consumer, product, holding = m.period, m.consumer, m.product, m.holding
     beta, breakdown = spec.discount, spec.breakdown
 
@@ -90,7 +90,7 @@ def equilibrium(m: Market) -> Program:
         meaning="That value at each period's inclusive value.",
     )
 
-    purchase = m.quality + m.payment + m.liking + (kind * continuation).sum(holding)
+    purchase = m.quality + m.payment + m.liking + (node_weights * continuation).sum(holding)
     value, log_within = nested(program, m.markets, purchase, product)
     best = logsumexp(value, over=product)
     choice = best.shares(delta)
@@ -106,7 +106,7 @@ def equilibrium(m: Market) -> Program:
     )
     bought = program.define(
         "purchase_mix",
-        (choice * kind).sum(product),
+        (choice * node_weights).sum(product),
         latex=r"m_{ikt} = \sum_j e^{v_{ijt} - \delta_{it}} L_k(\phi_{ijt})",
         source="(10)",
         meaning="How a period's purchases spread over the nodes in the good held.",
@@ -159,7 +159,7 @@ def equilibrium(m: Market) -> Program:
         "purchases": (buying * m.sales).sum(m.region),
         "penetration": (m.weight * after).sum((consumer, holding)),
         "purchase_value": purchase,
-        "purchase_mix": (choice * kind).sum(product),
+        "purchase_mix": (choice * node_weights).sum(product),
         "continuation": continuation,
         "waiting": beliefs.now(waiting),
         "owning": beliefs.now(option),

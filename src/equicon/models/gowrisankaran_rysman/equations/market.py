@@ -114,7 +114,7 @@ class Market:
     def _add_holdings(self) -> None:
         #: The nodes in quality, each product's weights on them, and what they are worth to own.
         self.goods: Grid | None = None
-        self.kind: Expression = full(1.0, self.holding)
+        self.node_weights: Expression = full(1.0, self.holding)
         self.held: Expression = full(0.0, self.holding)
         #: What an owner loses by buying again, which is all that her good is worth.
         self.given_up: Expression = self.held
@@ -122,7 +122,7 @@ class Market:
             program, margins = self.program, self.scenario.margins
             covered = self.quality, self.period, self.holding
             self.goods = Grid(program, "quality", r"\phi", *covered, margins)
-            self.kind = self.goods.weights(self.quality)
+            self.node_weights = self.goods.weights(self.quality)
             self.held = program.define(
                 "held_utility",
                 self.goods.nodes + self.liking,

@@ -95,7 +95,7 @@ def promotions(
             results |= sales[1].surplus_changes(sales[0], 0)
         return results
 
-    summary = estimated.uncertain(statistics).summary()
+    summary = estimated.with_std_errors(statistics).summary()
     notes = (
         f"A sale is a price {SALE:.0%} or more below the product's median in its store. Regular "
         "prices, features and displays stay as they are. Households know the new policy.",

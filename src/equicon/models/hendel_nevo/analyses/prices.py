@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from equicon.demand.responses import Estimated, counterfactuals, substitution, supply, welfare
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot, on_request
-from equicon.estimation.delta import INTERVAL_NOTE, Uncertain
+from equicon.estimation.delta import INTERVAL_NOTE, DeltaEstimates
 from equicon.estimation.result import Result, estimates_of
 from equicon.models.hendel_nevo.data import Data
 from equicon.models.hendel_nevo.demand import StorableDemand
@@ -73,13 +73,15 @@ def mean_elasticities(table: pd.DataFrame, demand: StorableDemand) -> pd.Series[
 class _PointEstimated(Estimated[StorableDemand]):
     """An estimated demand whose results come without intervals."""
 
-    def uncertain(
+    def with_std_errors(
         self,
         statistics: Callable[[StorableDemand], Mapping[str, ArrayLike]],
         columns: Iterable[str] = (),
-    ) -> Uncertain:
+    ) -> DeltaEstimates:
         values = {name: np.asarray(v, float) for name, v in statistics(self.demand).items()}
-        return Uncertain(values, {name: np.full(v.shape, np.nan) for name, v in values.items()})
+        return DeltaEstimates(
+            values, {name: np.full(v.shape, np.nan) for name, v in values.items()}
+        )
 
 
 def _run(

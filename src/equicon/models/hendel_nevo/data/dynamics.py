@@ -21,7 +21,7 @@ _MISSING = 3.0
 _WITHDRAWN = -100.0
 
 
-class Purchases(NamedTuple):
+class InventoryMoves(NamedTuple):
     """How one week's purchases move the distribution of inventory."""
 
     #: The flat positions of the buyers' opening inventories, and of the stocks that those become.
@@ -71,7 +71,7 @@ class HouseholdType:
         return np.stack([self.visit_rate * ahead, (1 - self.visit_rate) * self.basis.fit])
 
     @cached_property
-    def purchases(self) -> list[Purchases]:
+    def purchases(self) -> list[InventoryMoves]:
         """The purchases of each week since the first visit."""
         level, shocks = np.arange(len(self.grid.inventory)), self.grid.shock_nodes
         found = []
@@ -84,7 +84,7 @@ class HouseholdType:
                 (int(household), np.minimum(level + self.further[at][household], level[-1]))
                 for household in np.flatnonzero(self.further[at])
             ]
-            found.append(Purchases(opening, stocked, further))
+            found.append(InventoryMoves(opening, stocked, further))
         return found
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from equicon.models.hendel_nevo.data.dynamics import HouseholdType, Purchases
+from equicon.models.hendel_nevo.data.dynamics import HouseholdType, InventoryMoves
 from equicon.models.hendel_nevo.equations.policy import Policy, Values
 from equicon.program import Array
 
@@ -132,7 +132,7 @@ def _forward(
             opening[:, household] = np.bincount(moved, closing[:, household], levels)
 
 
-def _stocked(values: Array, bought: Purchases, stocks: int) -> Array:
+def _stocked(values: Array, bought: InventoryMoves, stocks: int) -> Array:
     """Values by opening inventory, moved to the stock that the purchase makes of it."""
     moved = np.zeros((stocks, *values.shape[1:]))
     moved[: len(values)] = values

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from equicon.models.melnikov.data.approximation import Interval
-from equicon.models.melnikov.data.choice import FirstStage, estimate_choice, without_noise
+from equicon.models.melnikov.data.choice import ConditionalChoice, estimate_choice, without_noise
 from equicon.models.melnikov.data.processes import Beliefs, estimate_beliefs
 from equicon.models.melnikov.data.products import Products
 from equicon.models.melnikov.data.starts import best_start, fitting_flow
@@ -28,7 +28,7 @@ class Data(Products):
         return [*self.beliefs.parameters, *self.dynamic_parameters]
 
     @cached_property
-    def choice(self) -> FirstStage:
+    def choice(self) -> ConditionalChoice:
         """The first stage."""
         choice = estimate_choice(self)
         return without_noise(self, choice) if self.spec.errors == "sales" else choice

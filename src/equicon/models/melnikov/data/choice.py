@@ -25,7 +25,7 @@ _CLEAR, _FEWEST_MOVES = 10.0, 20
 
 
 @dataclass(frozen=True)
-class FirstStage:
+class ConditionalChoice:
     """The first stage's estimates, and how its results depend on its coefficients b."""
 
     coefficients: Array
@@ -54,7 +54,7 @@ class FirstStage:
         return np.asarray(parts[:, 0] - parts[:, 1:] @ b)
 
 
-def estimate_choice(data: Products) -> FirstStage:
+def estimate_choice(data: Products) -> ConditionalChoice:
     """Linear GMM with period effects, within the bounds on the coefficients."""
     panel, gmm = data.panel, data.gmm
     relative = panel.shares / panel.total(panel.shares)[panel.markets.codes]
@@ -68,10 +68,12 @@ def estimate_choice(data: Products) -> FirstStage:
         residuals = within[:, 0] - within[:, 1:] @ b
         efficient = gmm.efficient_weights(residuals) if gmm.size else None
     quality = -_period_effects(data, columns - within)
-    return FirstStage(b, weights, efficient, moments, within, quality, panel.total(panel.shares))
+    return ConditionalChoice(
+        b, weights, efficient, moments, within, quality, panel.total(panel.shares)
+    )
 
 
-def without_noise(data: Products, choice: FirstStage) -> FirstStage:
+def without_noise(data: Products, choice: ConditionalChoice) -> ConditionalChoice:
     """The first stage with an index and total sales that errors in recorded sales do not bias."""
     panel, b = data.panel, choice.coefficients
     codes, nested = panel.markets.codes, data.nests is not None
@@ -94,7 +96,7 @@ def without_noise(data: Products, choice: FirstStage) -> FirstStage:
     return replace(choice, quality_parts=parts, sales=sales, noisy=True)
 
 
-def shows_noise(data: Products, choice: FirstStage) -> bool:
+def shows_noise(data: Products, choice: ConditionalChoice) -> bool:
     """Whether ξ is clearly an error of recording rather than quality.
 
     The index must be much smoother without it, and total sales must agree. What ξ adds to the

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from equicon.estimation.parameters import default_start
-from equicon.models.melnikov.data.choice import FirstStage
+from equicon.models.melnikov.data.choice import ConditionalChoice
 from equicon.models.melnikov.data.hazards import hazard_of, in_market
 from equicon.models.melnikov.data.processes import Beliefs, law
 from equicon.models.melnikov.data.products import Products
@@ -24,7 +24,7 @@ _SHORT = 40
 _HIGHEST_HAZARD = 0.7
 
 
-def best_start(data: Products, first: FirstStage, limits: list[Parameter]) -> list[float]:
+def best_start(data: Products, first: ConditionalChoice, limits: list[Parameter]) -> list[float]:
     """The discount factor, breakdown rate and participation that fit best, within their limits."""
     if np.bincount(data.panel.regions.codes).max() > _SHORT:
         return [default_start(p) for p in limits]
@@ -48,7 +48,7 @@ def best_start(data: Products, first: FirstStage, limits: list[Parameter]) -> li
 
 
 def fitting_flow(
-    data: Products, first: FirstStage, beliefs: Beliefs, discount: float, *turnover: float
+    data: Products, first: ConditionalChoice, beliefs: Beliefs, discount: float, *turnover: float
 ) -> float:
     """The outside payoff at which (3.16) holds on average, given breakdown and participation."""
     from scipy.special import exp1

@@ -1,4 +1,4 @@
-"""A cheap likeness of a very large program, on which a solve takes its first and longest steps."""
+"""A coarse version of a very large program, on which a solve takes its first and longest steps."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import numpy as np
 from equicon.program import Array, System
 from equicon.solvers import Monitor, Solution
 
-# A solve of the likeness ends once a step is this short, in the parameters' units.
+# A solve of it ends once a step is this short, in the parameters' units.
 _SETTLED = 1e-2
-# The likeness is faithful if the whole program's minimum is this close to its own.
+# It is faithful if the whole program's minimum is this close to its own.
 _FAITHFUL = 0.1
 
 
 class _SettledError(Exception):
-    """Unwinds a solve of the likeness."""
+    """Unwinds a solve of the coarse program."""
 
 
-class Likeness:
+class CoarseProgram:
     """A program with the same parameters as another, and nearly the same minima.
 
     Args:

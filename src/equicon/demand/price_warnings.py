@@ -28,7 +28,7 @@ _TAIL = 0.05
 _CELLS = 200_000
 
 
-def price_doubts(
+def price_warnings(
     demand: DemandClass | None, data: ProductData, estimate: Estimate
 ) -> Iterator[str]:
     """Warnings of consumers who like higher prices, and of sales that rise with their price."""

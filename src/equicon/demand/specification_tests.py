@@ -8,7 +8,7 @@ import numpy as np
 
 from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
-from equicon.demand.price_doubts import DemandClass, price_doubts
+from equicon.demand.price_warnings import DemandClass, price_warnings
 from equicon.demand.simulation_error import with_simulation_error
 from equicon.econometrics.linear import demeaned
 from equicon.econometrics.relevance import FirstStage, first_stages, is_instrument
@@ -59,7 +59,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     estimated = {name for name in estimate.params if not data.settings.is_fixed(name)}
     first = {name: stage for name, stage in first.items() if {name, f"mu[{name}]"} & estimated}
     doubts = [*_weak(first, apart), *_rejected(estimate), *_few_clusters(data)]
-    doubts += price_doubts(demand, data, estimate)
+    doubts += price_warnings(demand, data, estimate)
     return estimate.adding(doubts, **details)
 
 
