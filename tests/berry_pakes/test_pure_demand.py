@@ -104,3 +104,26 @@ def test_correlated_tastes_enter_the_shares(fit, rows):
     tastes = agents.nodes[0] @ np.array([[0.5, -0.4], [0, 0.8]]) @ [np.ones(len(rows)), rows["x"]]
     found = reference.shares(delta, rows["prices"], tastes, agents.weights[0], 1.0)
     np.testing.assert_allclose(found, rows["shares"], rtol=1e-8)
+
+
+def test_results_are_in_the_unit_of_the_price_column_whatever_the_price_term(fit):
+    def with_price(term, unit=1):
+        frame = fit.data.tables["products"].frame
+        products, fixed = frame.assign(prices=unit * frame["prices"]), {f"sigma[{term}]": 1.0}
+        return fit.model.on_same_data(products=products, price=term, fixed=fixed).estimate("nfxp")
+
+    cents, plain = with_price("I(prices / 100)", 100), with_price("prices")
+    for name, options, column, factor in (
+        ("surplus", {}, "surplus", 100),
+        ("new-products", {}, "gain", 100),
+        ("derivatives", {"change": 0.01}, slice(None), 0.01),
+        ("rivals", {}, "elasticity", 1),
+    ):
+        ours, theirs = (own.analyze(name, **options).table[column] for own in (cents, plain))
+        np.testing.assert_allclose(ours, factor * theirs, rtol=1e-4, atol=1e-9)
+
+    curved = with_price("I(prices**1.1)")
+    exact, differenced = (curved.analyze("elasticities", change=h).table for h in (0, 1e-7))
+    np.testing.assert_allclose(differenced, exact, rtol=1e-3, atol=1e-3)
+    with pytest.raises(equicon.InputError, match="linear in the price"):
+        curved.analyze("surplus")

@@ -99,6 +99,18 @@ def test_the_markup_and_costs_are_those_of_one_regression(fit):
     assert costs.summary["std_error"]["markup"] == pytest.approx(np.linalg.norm(errors[0]))
 
 
+def test_the_markups_error_is_clustered_as_unobserved_quality_is(fit):
+    frame = fit.model.tables["products"].frame
+    keys = {"linear": "0 + resolution", "absorb": "firm_ids", "costs": "0 + resolution"}
+    keys |= {"specification": "I", "price_coefficient": "pricing", "cluster": "product_ids"}
+    twice = pd.concat([frame.assign(market_ids=region) for region in (1, 2)], ignore_index=True)
+    errors = [
+        equicon.Carranza(products, **keys).estimate("nfxp").params["std_error"]["prices"]
+        for products in (frame, twice)
+    ]
+    assert errors[1] == pytest.approx(errors[0])
+
+
 def test_beliefs_have_the_error_of_the_estimated_path_and_not_that_of_a_regression(fit, industry):
     names, path = ["inclusive_intercept", "inclusive_slope"], industry.inclusive_value
     line = linregress(path[:-1], path[1:])

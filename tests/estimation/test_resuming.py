@@ -1,10 +1,14 @@
 """A long estimation goes on from its last saved point."""
 
+import shutil
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 
 import equicon
 from equicon.estimation import resuming
+from equicon.parallel import multistart
 from equicon.solvers import Monitor
 
 SMALL = {"simulation": {"markets": 15, "products": 8}, "nodes": 3}
@@ -71,8 +75,22 @@ def test_the_same_command_resumes_over_what_it_left(run, tmp_path, iterations):
     assert stopped.status == 130
     assert "again to resume" in stopped.err
     assert "not empty" in run(*command, "--set", "steps=1").err
+    # A run that has been saved there since is not this command's to replace.
+    shutil.copytree(tmp_path / "run.resume", tmp_path / "other.resume")
+    run("estimate", "bus", "--out", "other", "--no-report")
+    assert "not empty" in run(*command[:-3], "--out", "other", "--no-report").err
     done = run(*command)
     assert done.status == 0
     assert done.json["nfxp"]["objective"] == pytest.approx(first["objective"], rel=1e-6)
     assert "went on from" in done.err
     assert not (tmp_path / "run.resume").exists()
+
+
+def test_starts_that_were_to_overwrite_a_run_resume_without_that_flag(run, in_this_process):
+    command = "estimate", "bus", "--method", "nfxp", "--out", "run", "--no-report", "--json"
+    run(*command)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(multistart, "_summary", Mock(side_effect=KeyboardInterrupt))
+        stopped = run(*command, "--starts", 2, "--jobs", 1, "--overwrite")
+    assert "again, without --overwrite, to resume" in stopped.err
+    assert run(*command, "--starts", 2, "--jobs", 1).json["details"]["starts"]["tried"] == 2

@@ -199,3 +199,35 @@ def test_italian_cars_have_the_errors_of_the_model_without_their_zero_sigmas(sha
 def test_a_price_whose_coefficient_is_a_normalisation_needs_no_strong_instrument():
     fit = equicon.from_spec("pure-small").estimate("nfxp", starts=1)
     assert fit.details["first_stage"]["prices"]["f_statistic"] < 10 and not fit.warnings
+
+
+def test_a_characteristic_in_the_price_term_is_not_taken_for_the_price(frame):
+    frame = frame.assign(size=np.exp(frame["x1"] / 4))
+    keys = {"linear": "1 + x2 + size", "random": "0 + size", "lognormal": "size"}
+    written = static(frame, price="I(prices / size)", **keys)
+    computed = static(frame.assign(prices=frame["prices"] / frame["size"]), **keys)
+    assert written.converged
+    np.testing.assert_allclose(written.params, computed.params, rtol=1e-6)
+
+
+def test_a_lognormal_price_has_its_first_stage_too(frame):
+    normal, lognormal = (
+        static(frame, random="0 + prices", lognormal=term).details["first_stage"]["prices"]
+        for term in (None, "prices")
+    )
+    assert lognormal == pytest.approx(normal)
+
+
+def test_optimal_instruments_add_no_error_of_simulation_to_simulated_data():
+    keys = {"integration": "halton", "draws": 10, "optimal_instruments": True}
+    fit = equicon.from_spec("blp", simulation={"markets": 20}, **keys).estimate("nfxp", starts=1)
+    assert fit.converged and "simulation_error" not in fit.details
+
+
+def test_only_our_own_importance_draws_have_an_error_of_simulation(frame, tmp_path):
+    keys = {"random": "0 + x1", "integration": "importance", "draws": 10}
+    agents = pd.DataFrame({"weights": 0.1, "nodes0": np.random.default_rng(0).normal(size=10)})
+    assert "simulation_error" not in static(frame, agents=agents, **keys).details
+    (fit := static(frame, **keys)).save(tmp_path / "run", report=False)
+    again = equicon.load(tmp_path / "run").model.estimate("nfxp", starts=1)
+    assert "simulation_error" in again.details and again.warnings == fit.warnings

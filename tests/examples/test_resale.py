@@ -9,6 +9,7 @@ from resale import TRUTH, Resale, simulated
 import equicon
 from equicon.program import Parameter, amends, full
 
+COARSE = {"inventory_steps": 12, "inventory_degree": 4, "price_degree": 1, "shock_nodes": 3}
 SMALL = {"periods": 14, "products": 6}
 
 
@@ -104,6 +105,39 @@ def test_storable_goods_take_bounds_on_an_added_parameter():
     )
     (added,) = list(model.program().declared.values())[-1]
     assert (added.name, added.lower, added.upper) == ("offset", 0.2, 1.0)
+
+
+@pytest.mark.parametrize(
+    ("name", "bundled", "held"),
+    [
+        ("printers", {}, {"outside_flow": 0.0}),
+        ("bus", {"likelihood": "two-step"}, {"replacement_cost": 11.0}),
+        (
+            "detergent",
+            {"simulation": {"households": 30, "periods": 50, "types": 1}, **COARSE},
+            {"size[128, 1]": -9.0},
+        ),
+    ],
+)
+def test_a_restriction_gives_the_errors_of_a_fixed_value_in_several_stages(name, bundled, held):
+    ((parameter, value),) = held.items()
+    keys = {"bundled": bundled, "simulation": {"truth": held}}
+    models = (
+        extended(name, lambda p: p.require("held", p[parameter] == value), **keys),
+        extended(name, lambda p: None, **keys, fixed=held),
+    )
+    required, fixed = (model.estimate("nfxp", starts=1).params for model in models)
+    assert fixed["std_error"].count() > 3
+    np.testing.assert_allclose(required, fixed, rtol=1e-3, atol=1e-7)
+
+
+def test_a_moment_on_an_earlier_stage_is_said_to_have_no_effect():
+    def extend(program):
+        program.add_moment("study", program["p0"] - 0.2, variance=0.01**2)
+
+    for likelihood, count in (("two-step", 1), ("full", 0)):
+        fit = extended("bus", extend, bundled={"likelihood": likelihood}).estimate("nfxp")
+        assert sum("'study' has no effect" in note for note in fit.warnings) == count
 
 
 def test_melnikovs_standard_errors_count_a_moment_from_outside():

@@ -149,3 +149,8 @@ def test_a_monopoly_of_a_necessity_has_no_prices_and_says_so():
     fit = at_the_truth(DESIGN | {"truth": truth}, price_degree=1, **COARSE)
     with pytest.raises(InputError, match="No equilibrium prices were found"):
         fit.analyze("merger", firms=[1, 2, 3])
+
+
+def test_firms_do_not_reprice_against_fixed_beliefs(fit):
+    with pytest.raises(InputError, match="set prices for the long run"):
+        fit.analyze("counterfactual", reprice=True, beliefs="fixed")

@@ -6,6 +6,7 @@ from scipy.integrate import quad
 from support import assert_derivatives_match_finite_differences, assert_recovers_truth
 
 import equicon
+from equicon.demand.reweighting import reweighted
 from equicon.errors import InputError
 from equicon.models.melnikov.data.approximation import expected_maximum
 from equicon.models.melnikov.estimation import inference
@@ -326,3 +327,41 @@ def test_german_cars_with_breakdown(shared):
     p = estimates(both.mpec)
     assert p["prices"] < 0 < p["breakdown"]
     assert any("demand_instruments11" in warning for warning in both.mpec.warnings)
+
+
+def test_optimal_instruments_keep_the_note_that_a_key_was_changed():
+    design = {"periods": 60, "error_sd": 0.25}
+    frame = equicon.from_spec("printers", simulation=design).tables["products"].frame
+    keys = {"linear": "0 + x", "absorb": "product_ids", "discount": 0.9}
+    fit = equicon.Melnikov(frame, **keys, optimal_instruments=True).estimate("nfxp")
+    assert sum('estimated with errors = "sales"' in note for note in fit.warnings) == 1
+
+
+def test_a_second_step_that_has_no_weights_is_pointed_out(nested):
+    frame = nested.model.tables["products"].frame
+    keys = {"products": frame.assign(fifths=frame["period_ids"] % 5), "cluster": "fifths"}
+    model = nested.model.on_same_data(**keys, built_instruments="differentiation")
+    for steps in (1, 2):
+        fit = model.on_same_data(steps=steps).estimate("nfxp")
+        assert sum("covariance is singular" in note for note in fit.warnings) == steps - 1
+
+
+def test_joint_estimation_follows_the_bootstraps_weights_on_the_quality_index(nested):
+    frame, moves = nested.model.tables["products"].frame, []
+    for joint in (False, True):
+        plain, weighted = (
+            estimates(nested.model.on_same_data(products=products, joint=joint).estimate("nfxp"))
+            for products in (frame, reweighted(frame, np.random.default_rng(0)))
+        )
+        moves.append(weighted["variance"] - plain["variance"])
+    assert moves[1] == pytest.approx(moves[0], rel=0.25)
+
+
+def test_the_forecast_makes_up_no_thirteenth_month(nested):
+    frame = nested.model.tables["products"].frame
+    year, month = np.divmod(frame["period_ids"] + 9, 12)
+    monthly = nested.model.on_same_data(
+        products=frame.assign(period_ids=100 * (2018 + year) + month + 1)
+    )
+    index = monthly.estimate("nfxp").analyze("forecast", periods=2).table.index
+    assert (index.name, index.tolist()) == ("periods_ahead", [1, 2])

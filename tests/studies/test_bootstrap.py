@@ -8,6 +8,7 @@ from studies.toys import Mean, sample
 import equicon
 from equicon import InputError
 from equicon.estimation.analysis import Analysis
+from equicon.parallel.fingerprint import described
 from equicon.studies.cells import cells
 
 pytestmark = pytest.mark.usefixtures("in_this_process")
@@ -155,3 +156,25 @@ def test_what_cannot_be_bootstrapped_is_refused():
         equicon.bootstrap(fit, 1)
     with pytest.raises(InputError, match="not an analysis"):
         equicon.bootstrap(fit, 5, analysis="elasticities")
+
+
+def test_the_wild_bootstrap_of_an_analysis_is_of_the_users_markets_too():
+    fit = static(markets=6).estimate("nfxp")
+    study = equicon.bootstrap(fit, 8, analysis="markups", jobs=1)
+    assert "sign of ξ" in study.scheme
+    by_delta = fit.analyze("markups").summary["std_error"]["mean_markup"]
+    assert 0.4 < study.analysis["std_error"]["mean_markup: estimate"] / by_delta < 2.5
+    own = study.analysis["std_error"].filter(like=": markup").to_numpy()
+    assert np.median(own / fit.analyze("markups").table["std_error"]) < 2.5
+
+
+def test_a_term_in_the_markets_own_column_keeps_them_from_being_drawn():
+    frame = static().tables["products"].frame.rename(columns={"market_ids": "city"})
+    keys = {"columns": {"market_ids": "city"}, "instruments": "demand_instruments0"}
+    model = equicon.BLP(frame, linear="1 + x1 + C(city)", **keys)
+    assert "sign of ξ" in equicon.bootstrap(model.estimate("nfxp"), 2, jobs=1).scheme
+
+
+def test_a_study_notices_a_change_anywhere_in_a_long_series():
+    tax = pd.Series(np.zeros(500))
+    assert described({"tax": tax}) != described({"tax": tax.mask(tax.index == 250, 1.0)})

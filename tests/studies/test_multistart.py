@@ -108,3 +108,11 @@ def test_the_command_saves_the_table_of_minima(tmp_path, run, in_this_process):
     assert fit.minima.loc["objective"].iloc[0] == result["objective"]
     assert fit.minima.loc["first_step_objective"].is_monotonic_increasing
     assert [path.name for path in tmp_path.iterdir()] == ["run"]
+
+
+def test_several_starts_keep_the_truth_and_so_add_no_error_of_simulation(in_this_process):
+    keys = {"integration": "halton", "draws": 10, "simulation": {"markets": 15}}
+    model = equicon.from_spec("blp", **keys)
+    one, two = (model.estimate("nfxp", starts=starts, jobs=1) for starts in (1, 2))
+    assert two.model.truth == model.truth
+    assert two.params["std_error"].tolist() == pytest.approx(one.params["std_error"].tolist())

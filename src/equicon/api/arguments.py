@@ -22,6 +22,8 @@ class ModelArguments:
 
     kind: type[ModelBase]
     keys: Mapping[str, Any]
+    #: The true parameters, if the tables were simulated beforehand.
+    truth: dict[str, float] | None = None
 
     @staticmethod
     def of(model: ModelBase) -> ModelArguments:
@@ -40,7 +42,8 @@ class ModelArguments:
 
     def problem(self) -> Problem:
         """Build the model's estimation problem."""
-        return self()._problem
+        problem = self()._problem
+        return problem if self.truth is None else problem.with_truth(self.truth)
 
     def describe(self) -> dict[str, Any]:
         """The keys as JSON, with a digest for each table and for any code of the user's own."""

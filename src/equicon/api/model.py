@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import warnings
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any, Self
 
@@ -151,8 +151,10 @@ class Model(ModelBase):
     def _pyomo(
         self, fit: Fit | None, stage: str | None, max_terms: float, remedy: str
     ) -> tuple[Any, str]:
-        stages, write = self.later_stages(), self._write_algebraic
-        return pyomo_model(self._problem, write, stages, fit, stage, max_terms, remedy)
+        # The estimator may have changed keys, such as the instruments or the grid.
+        model = fit.model if isinstance(fit, Fit) and type(fit.model) is type(self) else self
+        stages, write = model.later_stages(), model._write_algebraic
+        return pyomo_model(model._problem, write, stages, fit, stage, max_terms, remedy)
 
     def _fits(
         self,
@@ -172,7 +174,7 @@ class Model(ModelBase):
             from equicon.parallel.batch import Batch
             from equicon.parallel.multistart import multistart
 
-            arguments = ModelArguments.of(self.on_same_data())
+            arguments = replace(ModelArguments.of(self.on_same_data()), truth=self.truth)
             job = arguments.problem, arguments.describe()
             batch = Batch(jobs, scheduler, checkpoint, progress=progress)
             for result in multistart(*job, methods, starts, profile, batch):

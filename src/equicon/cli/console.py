@@ -94,3 +94,8 @@ def _address_space_is_free() -> bool:
 
     limits = resource.RLIMIT_AS, resource.RLIMIT_DATA
     return all(resource.getrlimit(limit)[0] == resource.RLIM_INFINITY for limit in limits)
+
+
+def resuming_advice(overwrite: bool) -> str:
+    """How to go on with a command that was interrupted. `--overwrite` would start it again."""
+    return f"Run the same command again{', without --overwrite,' * overwrite} to resume."

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from hashlib import sha256
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -17,6 +18,7 @@ from equicon.cli.console import (
     NOT_CONVERGED,
     complain,
     exit_interrupted,
+    resuming_advice,
     solver_output_to_stderr,
     warn,
 )
@@ -49,10 +51,10 @@ def estimate(
     from equicon.specs import model_of
 
     keys, profile = how.applied_to(spec, trust=flags.trust)
-    points, flags = _saved_points(how, flags, [keys, method])
-    with _solving(how, flags, points) as arguments:
+    resuming = _Resuming(how, flags.overwrite, [keys, method])
+    with _solving(how, flags, resuming) as arguments:
         fit = model_of(keys).estimate(method, solver=profile, **arguments)
-    _deliver(fit, how, overwrite=flags.overwrite, json=flags.json)
+    _deliver(fit, how, overwrite=resuming.overwrite, json=flags.json)
 
 
 def compare(
@@ -70,14 +72,15 @@ def compare(
     keys, profile = how.applied_to(spec, trust=flags.trust)
     methods = ["mpec", "nfxp", *["paper"] * paper]
     fits: list[Fit] = []
-    points, flags = _saved_points(how, flags, [keys, methods])
-    with _solving(how, flags, points, fits) as arguments:
+    resuming = _Resuming(how, flags.overwrite, [keys, methods])
+    with _solving(how, flags, resuming, fits) as arguments:
         for fit in model_of(keys)._fits(methods, profile, **arguments):
             if not fits and not flags.quiet:
                 complain(f"{first_answer(fit)}\n")
             if not fits and how.out is not None:
                 # The comparison takes its place. Until then a kill costs only the second method.
-                fit.save(how.out, overwrite=flags.overwrite, report=False)
+                fit.save(how.out, overwrite=resuming.overwrite, report=False)
+                resuming.claim()
             fits.append(fit)
         comparison = Comparison.of(fits, profile)
     _deliver(comparison, how, overwrite=True, json=flags.json)
@@ -107,7 +110,7 @@ def _deliver(run: Fit | Comparison, how: Solving, *, overwrite: bool, json: bool
 
 @contextmanager
 def _solving(
-    how: Solving, flags: options.Flags, points: Path | None, finished: Sequence[Fit] = ()
+    how: Solving, flags: options.Flags, resuming: _Resuming, finished: Sequence[Fit] = ()
 ) -> Iterator[dict[str, Any]]:
     """Check the output folder first, and save the last point there after Ctrl-C.
 
@@ -118,66 +121,67 @@ def _solving(
     from equicon.estimation.result import Interrupted
     from equicon.estimation.saved import RUN_FILES
 
-    out, overwrite = how.out, flags.overwrite
+    out, overwrite = how.out, resuming.overwrite
     if out is not None:
         check_folder(out, overwrite=overwrite, replaces=RUN_FILES)
     try:
-        with solver_output_to_stderr(), _checkpoint(out, how.starts, overwrite) as folder:
+        with solver_output_to_stderr():
             workers = {"starts": how.starts, "jobs": how.jobs, "scheduler": how.scheduler}
-            yield workers | {"checkpoint": folder or points, "progress": not flags.quiet}
+            yield workers | {"checkpoint": resuming.folder, "progress": not flags.quiet}
     except KeyboardInterrupt as stop:
         if out is not None and finished:
             complain(f"Interrupted. The answer of the first method is saved in {out}.")
         elif out is not None and isinstance(stop, Interrupted) and isinstance(stop.fit, Fit):
             stop.fit.save(out, overwrite=overwrite, report=False)
+            resuming.claim()
             complain(f"Interrupted. The last point is saved in {out}.")
         else:
             complain("Interrupted.")
-        if points is not None and points.is_dir():
-            complain("Run the same command again to resume.")
+        if resuming.folder is not None and resuming.folder.is_dir():
+            kept = f"Finished starts are kept in {resuming.folder}. " * resuming.has_starts
+            complain(kept + resuming.advice)
         exit_interrupted()
-    if points is not None:
-        _discard(points)
+    resuming.discard()
 
 
-def _saved_points(
-    how: Solving, flags: options.Flags, command: object
-) -> tuple[Path | None, options.Flags]:
-    """The folder beside `out` for the points of this command's long solves, and its flags.
+class _Resuming:
+    """The folder beside `out` that keeps a command's finished starts, or its solves' points.
 
     If the same command was cut short, it may write over what it left in `out`.
     """
-    if how.out is None or how.starts not in (None, 1):
-        return None, flags
-    asked = sha256(repr([command, how.starts]).encode()).hexdigest()[:16]
-    folder = Path(f"{how.out.resolve()}.resume", asked)
-    if flags.overwrite:
-        _discard(folder)
-    return folder, replace(flags, overwrite=flags.overwrite or folder.is_dir())
 
+    def __init__(self, how: Solving, overwrite: bool, command: object) -> None:
+        self.folder: Path | None = None
+        self.has_starts = how.starts not in (None, 1)
+        self.overwrite, self.advice = overwrite, resuming_advice(overwrite)
+        if how.out is None:
+            return
+        asked = sha256(repr([command, how.starts]).encode()).hexdigest()[:16]
+        suffix = "starts" if self.has_starts else f"resume/{asked}"
+        self.folder = Path(f"{how.out.resolve()}.{suffix}")
+        if overwrite:
+            self.discard()
+        elif self.folder.is_dir():
+            saved = (file.stat().st_mtime_ns for file in how.out.glob("*"))
+            self.overwrite = max(saved, default=0) <= self.folder.stat().st_mtime_ns
 
-def _discard(points: Path) -> None:
-    shutil.rmtree(points, ignore_errors=True)
-    with suppress(OSError):
-        points.parent.rmdir()
+    def claim(self) -> None:
+        """Note that what is now in `out` is this command's own."""
+        if self.folder is not None and self.folder.is_dir():
+            os.utime(self.folder)
 
+    def discard(self) -> None:
+        """Delete the folder."""
+        if self.folder is None:
+            return
+        if self.has_starts:
+            from equicon.parallel.checkpoints import is_study, locked
 
-@contextmanager
-def _checkpoint(out: Path | None, starts: int | None, overwrite: bool) -> Iterator[Path | None]:
-    """The folder beside `out` that keeps the finished starts, until all of them are done."""
-    if out is None or starts in (None, 1):
-        yield None
-        return
-    from equicon.parallel.checkpoints import is_study, locked
-
-    folder = Path(f"{out.resolve()}.starts")
-    if overwrite and is_study(folder):
-        with locked(folder, overwrite):
-            pass  # it raises if those starts are still running
-        shutil.rmtree(folder)
-    try:
-        yield folder
-    except KeyboardInterrupt:
-        complain(f"Finished starts are kept in {folder}. Run the same command again to resume.")
-        raise
-    shutil.rmtree(folder)
+            if is_study(self.folder):
+                with locked(self.folder, overwrite=True):
+                    pass  # it raises if those starts are still running
+                shutil.rmtree(self.folder)
+        else:
+            shutil.rmtree(self.folder, ignore_errors=True)
+            with suppress(OSError):
+                self.folder.parent.rmdir()

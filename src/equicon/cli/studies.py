@@ -16,6 +16,7 @@ from equicon.cli.console import (
     NOT_CONVERGED,
     complain,
     exit_interrupted,
+    resuming_advice,
     solver_output_to_stderr,
     warn,
 )
@@ -64,7 +65,7 @@ def montecarlo(
     from equicon.studies.montecarlo import montecarlo
 
     keys, profile = overrides.applied_to(spec, trust=flags.trust)
-    with _resumable(running.out):
+    with _resumable(running.out, flags.overwrite):
         study = montecarlo(
             model_of(keys),
             replications,
@@ -107,7 +108,7 @@ def bootstrap(
     if (out := running.out) is not None and out.resolve() == run.resolve():
         raise InputError(f"{out} is the run itself. Name another folder: {run / 'bootstrap'}.")
     changes, profile = options.Overrides(assignments, solver).split()
-    with _resumable(running.out):
+    with _resumable(running.out, flags.overwrite):
         study = bootstrap(
             options.saved_fit(run, trust=flags.trust),
             replications,
@@ -140,7 +141,7 @@ def _sweep(texts: Sequence[str]) -> dict[str, list[Any]]:
 
 
 @contextmanager
-def _resumable(out: Path | None) -> Iterator[None]:
+def _resumable(out: Path | None, overwrite: bool) -> Iterator[None]:
     """Stop the workers in good order after Ctrl-C, or when a running system ends the job."""
     handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
@@ -150,7 +151,8 @@ def _resumable(out: Path | None) -> Iterator[None]:
         if out is None:
             complain("Interrupted. With --out DIR, finished replications are kept for resuming.")
         else:
-            complain(f"Interrupted. Finished replications are in {out}. Run it again to resume.")
+            advice = resuming_advice(overwrite)
+            complain(f"Interrupted. Finished replications are in {out}. {advice}")
         exit_interrupted()
     finally:
         signal.signal(signal.SIGTERM, handler)

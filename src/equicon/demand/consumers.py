@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from equicon.data.formulas.changes import slopes
 from equicon.data.formulas.design import Design, design
 from equicon.data.markets.agents import Agents, read_agents
 from equicon.data.memory import require_memory
@@ -67,8 +68,13 @@ class TasteData(ProductData):
             return Agents.everywhere(*rule(self.spec.nodes, self.dimensions))
         if self.spec.integration == "halton":
             return Agents.everywhere(*halton(self.spec.draws, self.dimensions, self.spec.seed))
-        candidates = _CANDIDATES * self.spec.draws, self.dimensions, self.spec.seed
-        return self.importance_draws or Agents.everywhere(*halton(*candidates))
+        return self.importance_draws or self._candidates
+
+    @cached_property
+    def _candidates(self) -> Agents:
+        """The draws from which importance sampling picks."""
+        count = _CANDIDATES * self.spec.draws
+        return Agents.everywhere(*halton(count, self.dimensions, self.spec.seed))
 
     @cached_property
     def _agents(self) -> Agents:
@@ -102,19 +108,23 @@ class TasteData(ProductData):
 
     def _with_drawn_nodes(self, agents: Agents) -> Agents:
         """Agents that have no nodes, each at all nodes of a rule or at a share of the draws."""
-        spec, count, dimensions = self.spec, agents.weights.shape[1], sum(self._dispersed)
-        if rule := RULES.get(spec.integration):
-            self._check_size(count)
-            weights, drawn = rule(spec.nodes, dimensions)
-        else:
-            self._check_size()
-            each = ceil(spec.draws / count)
-            weights, drawn = np.full(each, 1 / each), halton(each * count, dimensions, spec.seed)[1]
-            # In their own order the draws would follow any cycle in the rows of the table.
-            drawn = np.random.default_rng(spec.seed).permutation(drawn.reshape(count, each, -1))
-        nodes = np.zeros((count, len(weights), self.dimensions))
-        nodes[..., self._dispersed] = drawn
-        return replace(agents.split(weights, nodes), has_nodes=tuple(self._dispersed))
+        spec, dimensions, rule = self.spec, sum(self._dispersed), RULES.get(self.spec.integration)
+        self._check_size(agents.weights.shape[1] if rule else 1)
+
+        def copies(count: int) -> tuple[Array, Array]:
+            if rule:
+                weights, drawn = rule(spec.nodes, dimensions)
+            else:
+                weights = np.full(each := ceil(spec.draws / count), 1 / each)
+                drawn = halton(each * count, dimensions, spec.seed)[1].reshape(count, each, -1)
+                # In their own order the draws would follow any cycle in the rows of the table.
+                drawn = np.random.default_rng(spec.seed).permutation(drawn)
+            nodes = np.zeros((count, len(weights), self.dimensions))
+            nodes[..., self._dispersed] = drawn
+            return weights, nodes
+
+        regions = self.panel.regions.codes[self.panel.markets.codes]
+        return replace(agents.split(copies, regions), has_nodes=tuple(self._dispersed))
 
     @cached_property
     def tastes(self) -> list[Taste]:
@@ -155,7 +165,7 @@ class TasteData(ProductData):
                 start, scale = float(np.log(self._lognormal_size(at))), 2 * self._log_scale(at)
                 # Demand has an equilibrium more surely if price matters more.
                 mu = Parameter(f"mu[{name}]", start, scale=scale, safe=start + scale * priced)
-                found[at] = Lognormal(self.settings.apply(mu), -1.0 if priced else 1.0)
+                found[at] = Lognormal(self.settings.apply(mu), self._lognormal_sign(at))
         return found
 
     @cached_property
@@ -194,8 +204,16 @@ class TasteData(ProductData):
     def _lognormal_size(self, term: int) -> float:
         """The default start of a lognormal coefficient's median, without its sign."""
         scale, name = self._taste_scale(term), self.random_terms.names[term]
-        sign = -1 if self.involves_price(self.random_terms)[term] else 1
-        return float(np.clip(sign * self.logit_coefficient(name), scale / 4, 8 * scale))
+        size = self._lognormal_sign(term) * self.logit_coefficient(name)
+        return float(np.clip(size, scale / 4, 8 * scale))
+
+    def _lognormal_sign(self, term: int) -> float:
+        """The sign of a lognormal coefficient: positive, unless its term rises with the price."""
+        terms, table = self.random_terms, self.panel.table
+        rise = sum(
+            slopes(terms, table, price).matrix[:, term].sum() for price in self.price_columns
+        )
+        return -1.0 if self.involves_price(terms)[term] and rise >= 0 else 1.0
 
     def _log_scale(self, term: int) -> float:
         """The change in the log of a lognormal coefficient that moves utilities by about one."""
@@ -250,7 +268,7 @@ class TasteData(ProductData):
         rule = f'integration is "{spec.integration}"'
         if not self.dimensions:
             idle = dict.fromkeys(CONSUMER_KEYS, "'random' has no terms")
-        elif agents is not None and not self.draws_nodes and not agents.frame.attrs.get("drawn"):
+        elif agents is not None and not self.has_own_draws and not agents.frame.attrs.get("drawn"):
             keys = ["integration", "draws", "nodes", "seed"]
             idle = dict.fromkeys(keys, "the consumers are those of 'agents'")
         elif spec.integration in ("halton", "importance"):
@@ -270,8 +288,11 @@ class TasteData(ProductData):
     @property
     def has_own_draws(self) -> bool:
         """Whether the nodes are Equicon's, which stand for a symmetric distribution."""
-        is_ours = "agents" not in self.tables or self.spec.integration == "importance"
-        return is_ours or self.draws_nodes
+        if "agents" not in self.tables or self.draws_nodes:
+            return True
+        # Importance draws are kept as a table of agents, in a saved run too.
+        is_sampled = self.spec.integration == "importance" and self.dimensions > 0
+        return is_sampled and bool(np.isin(self._agents.nodes, self._candidates.nodes).all())
 
     #: The default start of a sigma, in units of its scale.
     _default_sigma: ClassVar[float] = 0.5

@@ -79,15 +79,20 @@ class ProductData(BaseData):
         return term
 
     @property
+    def price_columns(self) -> frozenset[str]:
+        """The columns that the price term reads. Beside `prices`, any other is a characteristic."""
+        used = frozenset[str]().union(*self.price_term.uses)
+        return used & {"prices"} or used
+
+    @property
     def price_column(self) -> str:
         """The column that the price term is a function of."""
-        used = frozenset[str]().union(*self.price_term.uses)
-        if "prices" not in used and len(used) != 1:
+        if len(self.price_columns) != 1:
             raise InputError(
                 f"This needs a price term of one column, or 'prices', but price = "
                 f'"{self.spec.price}".'
             )
-        return "prices" if "prices" in used else min(used)
+        return min(self.price_columns)
 
     @cached_property
     def linear_terms(self) -> Design:
@@ -159,9 +164,9 @@ class ProductData(BaseData):
 
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are functions of the price column, and so endogenous."""
-        price = frozenset().union(*self.price_term.uses)
-        self.panel.table.refuse_two_names("prices", price.union(*terms.uses))
-        return [bool(used & price) for used in terms.uses]
+        read = frozenset[str]().union(*self.price_term.uses, *terms.uses)
+        self.panel.table.refuse_two_names("prices", read)
+        return [bool(used & self.price_columns) for used in terms.uses]
 
     def is_endogenous(self, terms: Design) -> list[bool]:
         """Which terms use the price, or all the columns of a term of `endogenous`."""

@@ -53,7 +53,8 @@ def estimate_gmm(
         if (better := _efficient_weights(data, start, state)) is None:
             raise InputError(
                 "The moments' covariance is singular at the start. Take out any micro moment that "
-                "follows from the others, or use fewer instruments or more clusters."
+                "follows from the others, use fewer instruments or more clusters, or cluster by "
+                "one column only."
             )
         state, scale = better, 1.0
         if values is None and run.own_start is None:
@@ -72,10 +73,7 @@ def estimate_gmm(
             break
         values = system.unpack(solution.x)
         if (better := _efficient_weights(data, solution, state)) is None:
-            notes.append(
-                f"The moments' covariance is singular, so these are the estimates of step "
-                f"{step}. Use fewer instruments, more clusters, or steps = 1."
-            )
+            notes.append(singular_weights(step))
             break
         # Later weights depend on this step, so only its objective can rank several starts.
         details.setdefault("first_step_objective", solution.objective * scale)
@@ -87,6 +85,14 @@ def estimate_gmm(
         estimate = with_choice_reports(data, estimate)
     estimate = replace(estimate, objective=solution.objective * scale, state=state)
     return estimate.adding(notes, **details)
+
+
+def singular_weights(step: int) -> str:
+    """The warning that GMM ended at an earlier step than was asked for."""
+    return (
+        f"The moments' covariance is singular, so these are the estimates of step {step}. Use "
+        "fewer instruments, more clusters, or steps = 1."
+    )
 
 
 def _at_the_start(data: ProductData, run: Run) -> Solution:

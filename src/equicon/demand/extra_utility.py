@@ -34,7 +34,7 @@ def extra_utility(
     for column in read:
         table.use(column, TERM)
     line = data.amendments[0].line
-    if any(table.header(column) in read for used in data.price_term.uses for column in used):
+    if any(table.header(column) in read for column in data.price_columns):
         raise InputError(
             f"The term '{TERM}' cannot depend on the price{line}, since elasticities and markups "
             "would miss that. Write a function of the price in 'linear' or 'random' instead."

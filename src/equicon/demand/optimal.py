@@ -55,7 +55,8 @@ def with_optimal_instruments(
         return replace(first, solution=replace(first.solution, converged=False, status=status))
     start = {**data.spec.start, **_off_zero(data, first)}
     better = data.replace(**keys, built_instruments=None, optimal_instruments=False, start=start)
-    run.own_start = None
+    # New instruments leave the shares, and so any truth behind them, as they are.
+    better, run.own_start = replace(better, truth=data.truth), None
     second = estimate(better, run)
     objective = first.solution.objective if first.objective is None else first.objective
     details = {
@@ -148,7 +149,7 @@ def instrument_keys(
 def _predicted(data: ProductData, known: Design) -> dict[str, Array]:
     """The prices, and any other endogenous column of `random`, as the instruments predict them."""
     terms = data.price_term + data.linear_terms
-    columns = set().union(*data.price_term.uses)
+    columns = set(data.price_columns)
     if isinstance(data, TasteData):
         terms += data.random_terms
         endogenous = data.random_terms.select(data.is_endogenous(data.random_terms))

@@ -81,8 +81,10 @@ def _independent_units(data: ProductData) -> Array | None:
     """Each row's market, or its cluster of markets; None if these cannot be drawn."""
     others = ("absorb", "cluster", *data.spec.table_keys)
     formulas = [text for key, text in vars(data.spec).items() if key not in others]
+    renamed = (pair for pair in data.panel.table.renamed.items() if "market_ids" in pair)
+    names = "|".join(map(re.escape, {"market_ids"}.union(*renamed)))
     if any(
-        isinstance(t, str | list | tuple) and re.search(r"\bmarket_ids\b", str(t)) for t in formulas
+        isinstance(t, str | list | tuple) and re.search(rf"\b({names})\b", str(t)) for t in formulas
     ):
         # The copies of a market need new ids, which would change that term.
         return None
@@ -136,10 +138,9 @@ def _new_shares(equations: EquationWriter, data: D, fit: Result, random: np.rand
     try:
         omega = signs * fit.rows["omega"].to_numpy() if "omega" in fit.rows else 0.0
         products = true_products(equations, data, estimates, effects + signs * xi, omega)
-    except InputError:
+    except InputError as error:
         raise InputError(
             f"These data have fewer than {_FEWEST_UNITS} independent markets to draw from, and "
-            "with new ξ the model does not give every product a share. Use the run's own "
-            "standard errors."
+            f"the model cannot make shares from new ξ. Use the run's own standard errors. {error}"
         ) from None
     return data.replace(products=products)

@@ -20,6 +20,13 @@ def reweighted(frame: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame
     return frame.assign(**{_COLUMN: int(random.integers(2**31))})
 
 
+def weighted_as(sample: Table, table: Table) -> Table | pd.DataFrame:
+    """A table of products whose `observation_weights` are those of a bootstrap sample."""
+    if not sample.has(_COLUMN):
+        return table
+    return table.frame.assign(**{_COLUMN: sample.frame[_COLUMN].iloc[0]})
+
+
 def observation_weights(table: Table, stage: str, size: int) -> Array:
     """The weights of one stage's observations. Outside the bootstrap they are ones."""
     if not table.has(_COLUMN):

@@ -33,7 +33,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
         estimate = with_simulation_error(data, run, estimate)
     gmm = data.gmm
     terms = data.linear_terms + data.price_term.select(
-        not data.linear_price for _ in data.price_term.names
+        name not in data.linear_terms.names for name in data.price_term.names
     )
     matrix = demeaned(terms.matrix, data.effects)
     exogenous = is_instrument(gmm.basis, matrix)

@@ -1,9 +1,13 @@
-"""Covariances that give no number for a parameter that the data do not identify."""
+"""Parts of a sandwich covariance, which has no number for a parameter that is not identified."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from equicon.data.values.identifiers import joint_codes
+from equicon.econometrics.linear import group_sums
 from equicon.program import Array
 
 _SINGULAR = 1e-8
@@ -25,3 +29,13 @@ def influence(slopes: Array, units: Array | None = None) -> Array:
     inverse = (right[regular].T / values[regular]) @ left[: len(slopes), regular].T / sizes[:, None]
     inverse[np.linalg.norm(right[~regular], axis=0) > 1e-4] = np.nan
     return np.asarray(inverse)
+
+
+def clustered(scores: Array, clusterings: Sequence[Array]) -> Array:
+    """Scores summed within clusters, so that their Gram matrix is their covariance."""
+    if len(clusterings) < 2:
+        return group_sums(scores, clusterings[0]) if clusterings else scores
+    # Two ways, as in Cameron, Gelbach and Miller (2011): negative eigenvalues count as zero.
+    a, b, twice = (group_sums(scores, codes) for codes in (*clusterings, joint_codes(*clusterings)))
+    values, vectors = np.linalg.eigh(a.T @ a + b.T @ b - twice.T @ twice)
+    return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from equicon.data.formulas.design import Design
-from equicon.data.values.identifiers import joint_codes
-from equicon.econometrics.linear import demeaned, dependent_columns, group_sums, scaled_inverse
+from equicon.econometrics.covariance import clustered
+from equicon.econometrics.linear import demeaned, dependent_columns, scaled_inverse
 from equicon.errors import InputError
 from equicon.program import Array, Expression, Index, Program, System, data
 
@@ -132,13 +132,7 @@ class Gmm:
 
     def clustered(self, parts: Array) -> Array:
         """Scores summed within clusters, so that their Gram matrix is their covariance."""
-        if len(self._clusters) < 2:
-            return group_sums(parts, self._clusters[0]) if self._clusters else parts
-        # Two ways, as in Cameron, Gelbach and Miller (2011): negative eigenvalues count as zero.
-        both = joint_codes(*self._clusters)
-        a, b, twice = (group_sums(parts, codes) for codes in (*self._clusters, both))
-        values, vectors = np.linalg.eigh(a.T @ a + b.T @ b - twice.T @ twice)
-        return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)
+        return clustered(parts, self._clusters)
 
     def efficient_weights(self, residuals: Array) -> Array | None:
         """The weights of the next step, or None if the moments' covariance is singular."""

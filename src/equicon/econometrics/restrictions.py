@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -30,15 +32,34 @@ def vanished(slopes: Array, reduced: ReducedGradient) -> Array:
 
 def restricted_influence(slopes: Array, units: Array, reduced: ReducedGradient) -> Array:
     """`influence`, where the last columns are those of the searched parameters off their bounds."""
+    searched = np.array(reduced.system.names, object)[~reduced.at_bound]
+    names = [*[""] * (len(units) - len(searched)), *searched]
     slopes = np.where(vanished(slopes, reduced), 0.0, slopes)
+    return influence_along(slopes, units, free_directions(reduced, names))
+
+
+def free_directions(reduced: ReducedGradient, names: Sequence[str]) -> Array | None:
+    """By column, the moves of some parameters, in their units, that keep the binding restrictions.
+
+    None stands for all moves. The searched parameters must be in the order of the system.
+    """
     if not isinstance(reduced, ActiveSet) or not reduced.binds.any():
+        return None
+    searched, known = np.isin(names, reduced.system.names), np.isin(reduced.system.names, names)
+    directions = reduced.directions(known)
+    basis = np.zeros((len(names), directions.shape[1]))
+    basis[searched] = np.where(np.abs(directions) < 1e-9, 0.0, directions)
+    return np.hstack([np.eye(len(names))[:, ~searched], basis])
+
+
+def influence_along(slopes: Array, units: Array, directions: Array | None) -> Array:
+    """`influence`, if the parameters can move only along some `free_directions`."""
+    if directions is None:
         return influence(slopes, units)
-    interior = ~reduced.at_bound
-    directions, own = reduced.directions(interior), len(units) - interior.sum()
-    directions[np.abs(directions) < 1e-9] = 0.0
-    basis = np.zeros((len(units), own + directions.shape[1]))
-    basis[:own, :own], basis[own:, own:] = np.eye(own), directions * units[own:, None]
-    inverse = influence(slopes @ basis, np.r_[units[:own], np.ones(directions.shape[1])])
+    # A concentrated parameter has no unit, and a direction of its own.
+    has_unit = np.isfinite(units)
+    basis = directions * np.where(has_unit, units, 1.0)[:, None]
+    inverse = influence(slopes @ basis, np.where(directions[~has_unit].any(axis=0), np.inf, 1.0))
     moves = basis @ np.nan_to_num(inverse)
     moves[basis[:, np.isnan(inverse).any(axis=1)].any(axis=1)] = np.nan
     return np.asarray(moves)
@@ -47,8 +68,8 @@ def restricted_influence(slopes: Array, units: Array, reduced: ReducedGradient) 
 def along_restrictions(covariance: pd.DataFrame, reduced: ActiveSet) -> pd.DataFrame:
     """A covariance with no variance across what binds, and without the parameters that it pins.
 
-    One from `restricted_influence` has none to begin with. Any other is conditioned on the
-    restrictions, which is exact for an efficient estimator.
+    One that allows for the `free_directions` has none to begin with. Any other is conditioned on
+    the restrictions, which is exact only for an efficient estimator in one stage.
     """
     system, names = reduced.system, covariance.index
     normals = pd.DataFrame(reduced.normals[reduced.binds] / system.units, columns=system.names)

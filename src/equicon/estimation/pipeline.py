@@ -10,7 +10,7 @@ import numpy as np
 from equicon.estimation.diagnostics import make_result
 from equicon.estimation.problem import Problem
 from equicon.estimation.progress import progress_line
-from equicon.estimation.restrictions import under_restrictions
+from equicon.estimation.restrictions import under_restrictions, with_idle_moments
 from equicon.estimation.result import Interrupted, Result
 from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.run import Estimate, Run
@@ -51,7 +51,7 @@ def estimate(
         if checkpoint is not None:
             run.checkpoint = Checkpoint(checkpoint, problem.data, method, run.monitor)
         try:
-            found = under_restrictions(problem.estimator(problem.data, run))
+            found = with_idle_moments(under_restrictions(problem.estimator(problem.data, run)))
             if found.solution.converged and problem.review is not None:
                 found = problem.review(found.data or problem.data, run, found)
             if run.checkpoint is not None and run.checkpoint.resumed:

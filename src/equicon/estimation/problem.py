@@ -34,3 +34,7 @@ class Problem:
     def replace(self, **changes: Any) -> Problem:
         """The problem on the same tables, with some keys changed."""
         return replace(self, data=self.data.replace(**changes))
+
+    def with_truth(self, truth: dict[str, float] | None) -> Problem:
+        """The same problem, with the parameters from which its tables were simulated."""
+        return replace(self, data=replace(self.data, truth=truth))

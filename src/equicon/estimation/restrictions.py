@@ -1,4 +1,4 @@
-"""What a fit says about the restrictions of its program."""
+"""What a fit says about the restrictions and the outside moments of its program."""
 
 from __future__ import annotations
 
@@ -32,3 +32,16 @@ def under_restrictions(estimate: Estimate) -> Estimate:
     if estimate.covariance is not None:
         estimate = replace(estimate, covariance=along_restrictions(estimate.covariance, reduced))
     return estimate.adding([note] * bool(names), multipliers=prices)
+
+
+def with_idle_moments(estimate: Estimate) -> Estimate:
+    """The estimate with a warning of each outside moment that no searched parameter moves."""
+    system, reduced = estimate.solution.system, estimate.solution.reduced
+    if not estimate.solution.converged or reduced is None:
+        return estimate
+    return estimate.adding(
+        f"The moment '{name}' has no effect, as it holds only parameters that are fixed or that an "
+        'earlier stage estimates. For those, set joint = true or likelihood = "full".'
+        for name, value, _ in system.program.outside_moments
+        if not system.differentiate(value, estimate.solution.x, reduced.tangents).any()
+    )

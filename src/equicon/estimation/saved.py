@@ -174,7 +174,11 @@ def _lists(frame: pd.DataFrame) -> list[list[Any]]:
 def _frame(saved: Mapping[str, Any]) -> pd.DataFrame:
     names = saved["index_names"]
     levels = [
-        pd.Index(labels, dtype=kind if kind.startswith(("datetime64", "period")) else None)
+        pd.Index(
+            [tuple(label) if isinstance(label, list) else label for label in labels],
+            dtype=kind if kind.startswith(("datetime64", "timedelta64", "period")) else None,
+            tupleize_cols=False,
+        )
         for labels, kind in zip(saved["index"], saved["index_types"], strict=True)
     ]
     index = pd.MultiIndex.from_arrays(levels, names=names)

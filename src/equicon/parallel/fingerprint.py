@@ -20,6 +20,8 @@ def described(value: Any) -> Any:
         value = value.frame
     if isinstance(value, pd.DataFrame):
         return digest(value.to_csv(index=False, lineterminator="\n"))
+    if isinstance(value, pd.Series | pd.Index):
+        return digest(pd.Series(value).to_csv(lineterminator="\n"))
     if is_dataclass(value) and not isinstance(value, type):
         value = asdict(value)
     if isinstance(value, Mapping):

@@ -76,7 +76,7 @@ def multistart(
             raise EquiconError(f"None of the {starts} starts could be run: {reasons}.")
         if UNSAVED in (record := records[chosen]):
             fit, keys = record[UNSAVED][method]
-            fit = replace(fit, source=problem.replace(**keys))
+            fit = replace(fit, source=problem.replace(**keys).with_truth(problem.data.truth))
         else:
             # Only the summary of a start is saved, so after resuming the best is solved again.
             begun, own = numbered(problem, chosen, record["start"], profile)

@@ -340,7 +340,10 @@ class Program:
                 number, or the variance is not positive.
         """
         if self.objective is None or not (self.residuals or self.likelihood):
-            raise InputError(f"Moment '{name}': first set a likelihood or a sum of squares.")
+            raise InputError(
+                f"Moment '{name}' needs an objective from `maximize_likelihood`, `match_moments` "
+                "or `minimize_squares`. Set that first, or else use `require`."
+            )
         if value.indices or not 0 < variance < inf:
             raise InputError(f"Moment '{name}' must be one number, with a positive variance.")
         meaning = "A moment from outside the data, in standard deviations."

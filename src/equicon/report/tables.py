@@ -131,7 +131,9 @@ def _label(value: Any) -> str:
         return " ".join(filter(None, map(_label, value)))
     if pd.api.types.is_scalar(value) and pd.isna(value):
         return ""
-    return f"{value:.7g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+    if isinstance(value, float):
+        return f"{value:.{15 if value.is_integer() else 7}g}"
+    return str(value).removesuffix(" 00:00:00")
 
 
 def _markdown(text: str) -> str:

@@ -15,8 +15,8 @@ from equicon.api.arguments import ModelArguments
 from equicon.api.model import Model
 from equicon.api.results import Comparison, Fit
 from equicon.data.settings import at_least
-from equicon.demand import resampling
 from equicon.demand.data import ProductData
+from equicon.demand.reweighting import weighted_as
 from equicon.errors import EquiconError, InputError
 from equicon.estimation.pipeline import estimate
 from equicon.estimation.starts import searched_parameters, started_at
@@ -30,6 +30,8 @@ from equicon.solvers.profile import SolverChoice
 from equicon.solvers.threads import one_blas_thread
 from equicon.studies.cells import cells
 from equicon.studies.intervals import Bootstrap, summarise
+
+_ALL_BUT_ZERO = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,10 +82,17 @@ class _Job:
     def _on_own_markets(self, fit: Fit) -> Fit:
         """A sample's estimates on the user's markets, of which a table's labels speak."""
         data = self.fit.data
-        if not (isinstance(data, ProductData) and resampling.has_other_markets(data, fit.data)):
+        if not isinstance(data, ProductData):
             return fit
-        fixed = {name: fit.params["estimate"][name] for name in data.parameter_names}
-        problem = self.fit.problem.replace(fixed=fixed, bounds={}, steps=1)
+        # What the spec fixes, if only by a key, stays. A sigma of zero would lose its nodes.
+        fixed = {
+            name: fit.params["estimate"][name] or _ALL_BUT_ZERO * name.startswith("sigma[")
+            for name in data.parameter_names
+            if not data.settings.is_fixed(name) and getattr(data.spec, name, None) is None
+        }
+        keys = {"fixed": {**data.spec.fixed, **fixed}, "bounds": {}, "steps": 1}
+        products = weighted_as(fit.data.tables["products"], data.panel.table)
+        problem = self.fit.problem.replace(**keys, products=products)
         return Fit.of(estimate(problem, fit.method, self.profile), self.fit.model)
 
 

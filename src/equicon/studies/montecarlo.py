@@ -165,7 +165,8 @@ def _settings(
             raise InputError(f"The sweep of '{key}' needs a list of different values.")
         if key == "simulation.seed":
             raise InputError("Every replication has its own seed, so that cannot be swept.")
-        axes.append([(key, plain(value)) for value in listed])
+        # JSON has no infinity, which a bound may be.
+        axes.append([(key, v if isinstance(v, list) else plain(v)) for v in listed])
     settings = []
     for point in product(*axes):
         changes: dict[str, Any] = {}

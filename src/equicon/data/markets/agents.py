@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -47,20 +47,39 @@ class Agents:
         """The nodes followed by the demographics."""
         return np.dstack([self.nodes, self.demographics])
 
-    def split(self, weights: NDArray[np.float64], nodes: NDArray[np.float64]) -> Agents:
-        """Each agent as several, with these shares of its weight and nodes by agent and copy."""
+    def split(
+        self, copies: Callable[[int], tuple[NDArray[Any], NDArray[Any]]], regions: NDArray[np.intp]
+    ) -> Agents:
+        """Each agent as several.
 
-        def repeated(values: NDArray[np.float64] | None) -> Any:
-            return None if values is None else np.repeat(values, len(weights), axis=1)
+        Args:
+            copies: For a region's number of agents, the copies' shares of an agent's weight, and
+                their nodes by agent and copy.
+            regions: The region of each row of the products.
+        """
+        counts = [int(np.flatnonzero(own)[-1]) + 1 for own in self.weights]
+        made = {count: copies(count) for count in set(counts)}
+        size = max(count * len(shares) for count, (shares, _) in made.items())
+        places, picks, weights, nodes = np.arange(size), [], [], []
+        for own, count in zip(self.weights, counts, strict=True):
+            shares, drawn = made[count]
+            agent, copy = np.divmod(places % (count * len(shares)), len(shares))
+            picks.append(agent)
+            weights.append(own[agent] * shares[copy] * (places < count * len(shares)))
+            nodes.append(drawn[agent, copy])
+        by_region = np.array(picks)
+        by_row = by_region[regions if len(counts) > 1 else 0 * regions]
 
-        regions, count = self.weights.shape
+        def taken(values: NDArray[np.float64] | None, agents: NDArray[np.intp]) -> Any:
+            return None if values is None else values[np.arange(len(agents))[:, None], agents]
+
         return replace(
             self,
-            weights=repeated(self.weights) * np.tile(weights, count),
-            nodes=np.tile(nodes.reshape(count * len(weights), -1), (regions, 1, 1)),
-            demographics=repeated(self.demographics),
-            by_product=repeated(self.by_product),
-            availability=repeated(self.availability),
+            weights=np.array(weights),
+            nodes=np.array(nodes),
+            demographics=taken(self.demographics, by_region),
+            by_product=taken(self.by_product, by_row),
+            availability=taken(self.availability, by_row),
         )
 
     def some(self, consumers: slice | NDArray[np.intp]) -> Agents:

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
+from math import prod
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from equicon.demand.choices.nests import nesting
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.choices.surveys import MicroMoment, Separable
 from equicon.econometrics.gmm import Moment
+from equicon.econometrics.linear import group_sums
 from equicon.program import Array, Expression, Index, Program, System, data, exp, log
 
 #: Makes a sum an unknown of the program, under one of these names.
@@ -136,6 +138,11 @@ def _sums(
         np.column_stack([np.broadcast_to(term[at], len(product) + 1) for term in terms])
         for at in (1, 2)
     )
+    # The sums become unknowns, whose equations must hold to a tolerance whatever the data's units.
+    sizes = [_size(values) for values in (traits, first, second)]
+    traits, first, second = (
+        v / size for v, size in zip((traits, first, second), sizes, strict=True)
+    )
     if any(function.has_second_choice for function in functions):
         each = _pairs(purchases, first, second, part, define)
     else:
@@ -148,10 +155,16 @@ def _sums(
         each = buyers * inside + (1 - buyers) * data(first[-1], part)
     weight = consumers.weight * data(traits, (product.within, consumers.index, part))
     owner = np.repeat(np.arange(len(functions)), [len(function.terms) for function in functions])
-    belongs = data(np.equal.outer(np.arange(len(functions)), owner), (over, part))
+    belongs = data(np.equal.outer(np.arange(len(functions)), owner) * prod(sizes), (over, part))
     # With each market's sum an unknown, the large arrays stay within their markets.
     by_market = define("micro_sums", (weight * each).sum(consumers.index))
     return (belongs * by_market.sum(product.lineage[0])).sum(part)
+
+
+def _size(values: Array) -> Array:
+    """For each term, the mean size of its values that are not zero."""
+    sizes = np.abs(values).reshape(-1, values.shape[-1])
+    return np.where(sizes.any(axis=0), sizes.sum(axis=0) / (sizes > 0).sum(axis=0).clip(1), 1.0)
 
 
 def _pairs(
@@ -188,4 +201,11 @@ def _pairs(
         own = neighbours * (nearby - chance * of_second) - odds * nearby
     anything = buyers * inside + (1 - buyers) * none_second
     after = (odds * of_first).sum(product) * anything + (own * of_first).sum(product)
+    if (available := purchases.consumers.agents.availability) is not None:
+        # Someone who can buy nothing has no product as her second choice either.
+        assert product.within is not None
+        shops = data(
+            group_sums(available, product.groups) > 0, (product.within, purchases.consumers.index)
+        )
+        inside = shops * inside + (1 - shops) * none_second
     return after + (1 - buyers) * none_first * inside

@@ -158,7 +158,11 @@ class SurveyReader:
         return side, np.r_[table.numbers(name), np.nan]
 
     def _expanded(self, node: ast.expr, columns: Mapping[str, tuple[int, Array]]) -> Separable:
-        if len(self._sides(node, columns)) <= 1:
+        names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)} & columns.keys()
+        # `inside` is zero for the outside good, where a characteristic has no value.
+        is_mixed = len({np.isnan(columns[name][1]).any() for name in names}) > 1
+        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        if len(self._sides(node, columns)) <= 1 and not (is_mixed and is_sum):
             return self._leaf(node, columns)
         match node:
             case ast.UnaryOp(sign, operand):

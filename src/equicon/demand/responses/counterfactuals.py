@@ -142,7 +142,9 @@ def _by_date(plan: Experiment, solved: Outcome, found: DeltaEstimates) -> pd.Dat
         columns["new_selected_sales"] = found.values["new_selected_sales"]
     # Where surplus is not finite, the analysis of that name says why.
     with suppress(InputError):
-        levels = {"surplus": solved.old.surplus(), "new_surplus": new.surplus()}
+        before = solved.old.surplus()
+        after = np.where(markets.date >= plan.change.news, new.surplus(), before)
+        levels = {"surplus": before, "new_surplus": after}
         columns |= {name: markets.by_date(level) for name, level in levels.items()}
     paid = np.where(plan.since, solved.new.prices, markets.prices)
     columns["mean_price"] = mean(old * markets.prices) / mean(old)

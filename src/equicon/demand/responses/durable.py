@@ -123,16 +123,18 @@ class DurableSales(LogitSales):
         # What is left when the data end is worth what consumers then expect of it.
         outlook = self._outlook - before._outlook
         left, carried = markets.ends[:, None] * outlook, ~markets.ends[:, None] * outlook
+        # A region that begins after the news hears of it then.
+        hears = (markets.date == news) | markets.begins
         gained = self._value - before._value
         return {
-            "expected_surplus_change": markets.by_date((rate * gained).sum(axis=1))[news],
+            "expected_surplus_change": self.overall(hears * (rate * gained).sum(axis=1), news),
             "realised_surplus_change": self.overall((rate * (gained - carried)).sum(axis=1), news),
             "of_which_beyond_data": self.overall((rate * left).sum(axis=1), news),
         }
 
     def overall(self, money: Array, news: int) -> float:
         """The present value at a date, of the money for each household from then on."""
-        return float(np.polyval(self.markets.by_date(money)[news:][::-1], self.discount))
+        return float(np.polyval(self.markets.by_date_from(money, news)[::-1], self.discount))
 
     def surplus_notes(self) -> list[str]:
         if self.utility.is_linear_in_price:

@@ -77,6 +77,11 @@ class Experiment:
 
     def __init__(self, demand: Demand, options: Options) -> None:
         self.options, self._data = options, demand.markets
+        if options.reprices and options.beliefs == "fixed" and demand.prices_for_long_run:
+            raise InputError(
+                "In this model firms set prices for the long run, in which beliefs adjust. Leave "
+                "out beliefs = \"fixed\", or give the new prices in 'change'."
+            )
         chosen, during, news, lasting = _selection(demand.markets, options)
         # A regression across a lasting step would take it for a trend, which no one who has just
         # seen the step does. So beliefs become those of a market in which it had always applied.
@@ -91,7 +96,9 @@ class Experiment:
         self.rows = self.chosen & during[self.source]
         self.since = markets.date[markets.codes] >= news
         self._altered, self._lasting = self.chosen & applies[self.source], lasting and news > 0
-        self.on_sale = ~(self._altered & options.remove)
+        # Before the news a removal only shapes beliefs, so there it leaves no market empty.
+        is_all = markets.total(1.0 * ~self._altered)[markets.codes] == 0
+        self.on_sale = ~(self._altered & options.remove) | (is_all & ~self.since)
         if not (left := markets.total(1.0 * self.on_sale)).all():
             empty = markets.named(markets.rows[left.argmin()])
             raise InputError(
@@ -137,6 +144,11 @@ class Experiment:
         columns = {}
         for name, value in self.options.change.items():
             column = demand.column(name)
+            for key in {"nests", "absorb"}.intersection(self._data.table.uses.get(column, ())):
+                raise InputError(
+                    f"'change.{name}': that column also makes the groups of '{key}', which stay as "
+                    "they are. Put a copy of it in the formulas, and change that."
+                )
             columns[column] = self._values(
                 f"change.{name}", value, self._data.table.numbers(column), name
             )

@@ -203,6 +203,8 @@ class Demand(ABC):
     dynamic: ClassVar[bool] = False
     #: Whether `sales` can work on the data that `with_copies` makes.
     takes_copies: ClassVar[bool] = False
+    #: Whether firms weigh lasting changes of price, to which the consumers' beliefs adjust.
+    prices_for_long_run: ClassVar[bool] = False
 
     #: The model's data, with a `panel`, a `price_term` and `linear_terms`.
     data: Any

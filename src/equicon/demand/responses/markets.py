@@ -103,6 +103,16 @@ class Markets(Groups):
         households = np.bincount(self.date, self.size)
         return np.asarray(np.bincount(self.date, self.size * values) / households)
 
+    def by_date_from(self, values: Array, first: int) -> Array:
+        """The same from one date on, over the households of every region that has such a date.
+
+        Before its first period and after its last, a region has the nearer one's size and no value.
+        """
+        dates, regions = np.arange(first, len(self.index)), self.panel.regions.codes
+        later = (regions == region for region in np.unique(regions[self.date >= first]))
+        households = sum(np.interp(dates, self.date[own], self.size[own]) for own in later)
+        return np.asarray(np.bincount(self.date, self.size * values)[first:] / households)
+
     def by_row(self, columns: Mapping[str, Any]) -> pd.DataFrame:
         """A table with the data's rows, their ids and these columns."""
         ids = {name: self.table.column(name).to_numpy() for name in _IDS if self.table.has(name)}

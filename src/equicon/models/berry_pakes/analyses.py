@@ -89,7 +89,7 @@ def rivals(fit: Result[Data], change: float = 0.0, form: Form = "fitted") -> Ana
     """
     sales, names, parts = _sales(fit, form), product_names(fit.data.panel), []
     for label, rows in zip(sales.markets.labels, sales.markets.rows, strict=True):
-        slopes, prices = _slopes(sales, rows, change), fit.data.prices[rows]
+        slopes, prices = _slopes(sales, rows, change), sales.markets.prices[rows]
         own = np.diag(slopes)
         diverted = np.where(np.eye(len(rows)), 0.0, slopes / -own + 0.0)
         most, outside = diverted.max(axis=0), 1 - diverted.sum(axis=0)
@@ -148,7 +148,8 @@ def new_products(
 
     def gain(at: int, new: Array) -> float:
         kept = markets.rows[at][~new[markets.rows[at]]]
-        return float(max(levels[at] - (sales.among(kept).money_surplus if len(kept) else 0), 0))
+        left = sales.among(kept).money_surplus / sales.price_unit if len(kept) else 0.0
+        return float(max(levels[at] - left, 0))
 
     if products is None:
         gains = [gain(at, np.arange(len(names)) == row) for row, at in enumerate(markets.codes)]
@@ -240,7 +241,7 @@ def _differences(
     rows = sales.markets.rows[at]
     slopes = _slopes(sales, rows, change)
     if relative:
-        slopes = slopes * fit.data.prices[rows] / sales.shares[rows, None]
+        slopes = slopes * sales.markets.prices[rows] / sales.shares[rows, None]
     table = sales.markets.square(rows, slopes + 0.0)
     what = "elasticities" if relative else "derivatives"
     note = "A row is the product whose share responds, and a column the one whose price changes."
@@ -250,15 +251,14 @@ def _differences(
 
 
 def _slopes(sales: PureSales, rows: Array, change: float) -> Array:
-    """At [j, k], the response of share j to the price term of k: a derivative or a difference."""
+    """At [j, k], the response of share j to the price of k: a derivative or a difference."""
     if not -1 < change < np.inf:
         raise InputError(f"'change' is {change}, but must be above -1: 0.01 is a rise of 1%.")
-    prices, choice = sales.demand.data.prices, sales.among(rows)
+    price, prices = sales.markets.price, sales.markets.prices
     if not change:
-        goods, terms = np.argsort(choice.market.rows) + 1, choice.market.terms
-        every = np.ones(len(terms))
-        return choice.response(0 * every, every, 0 * terms)[np.ix_(goods, goods)]
-    moved = (sales.among(rows, change * prices * (np.arange(len(prices)) == row)) for row in rows)
+        return sales.slopes(rows, price)
+    dearer = sales.demand.sales(Change({price: (1 + change) * prices}))
+    moved = (sales.with_row_of(dearer, row) for row in rows)
     shares = np.column_stack([new.shares[1:][np.argsort(new.market.rows)] for new in moved])
     return np.asarray((shares - sales.shares[rows, None]) / (change * prices[rows]))
 

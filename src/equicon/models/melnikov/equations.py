@@ -146,7 +146,7 @@ def _earlier_moments(markets: Data, program: Program, period: Index) -> list[Exp
                 meaning="Unobserved quality is uncorrelated with the instruments.",
             )
         )
-    if len(scores := markets.beliefs.scores):
+    if len(scores := markets.beliefs.scores * markets.beliefs.weights):
         score, shock = Index("score", len(scores)), program.outputs["shock"]
         level, spread = (data(part, (score, period)) for part in np.swapaxes(scores, 0, 1))
         moments.append(

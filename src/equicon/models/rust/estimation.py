@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from equicon.econometrics.covariance import influence
 from equicon.econometrics.likelihood import bhhh_covariance
+from equicon.econometrics.restrictions import restricted_influence
 from equicon.estimation.run import Estimate, Run, Writer
 from equicon.models.rust.data import Data
 from equicon.program import System
@@ -69,7 +69,7 @@ def _two_step_covariance(fleet: Data, solution: Solution, write: Writer) -> pd.D
     choice = system.differentiate(
         system.program.outputs["log_choice"], point.x, (reduced.tangents / system.units[:, None])
     )
-    own = influence(slopes[:, second], system.units[second])
+    own = restricted_influence(slopes[:, second], system.units[second], solution.reduced)
     roots = np.sqrt(fleet.counts.sum(axis=2)).ravel()
     choice = (choice.reshape(len(names), len(roots)) * roots).T
     moved = np.vstack(

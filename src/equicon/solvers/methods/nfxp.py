@@ -28,6 +28,9 @@ from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step
 
 _LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
+# A point that was solved this many times less exactly than a trial is no fair rival to it, nor is
+# any loosely solved point to a trial of full accuracy.
+_STALE = 100
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
 
@@ -89,6 +92,12 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
                 secant.follow(here, there, step)
                 here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
+        elif trial is not None and accuracy > (_STALE * wanted if wanted > tightest else tightest):
+            # The present objective may owe its lead to a looser solve than the trial's.
+            if (again := equilibrium_near(equilibrium, here.point.x, wanted)) is not None:
+                here, accuracy = _derivatives(equilibrium, again, wanted), wanted
+                secant.forget()
+                continue
         if not 0.5 < ratio < 1.5:
             secant.forget()
         if not ratio > 0.25:

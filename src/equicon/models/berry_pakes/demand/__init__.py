@@ -122,11 +122,22 @@ class PureSales(Sales):
 
     def among(self, rows: Array, moves: Array | float = 0.0) -> Choices:
         """The choices if only some rows of a market are offered, with price terms moved so."""
-        demand, (delta, prices, terms) = self.demand, self._columns
+        delta, prices, terms = self._columns
+        return self._choices(rows, delta, prices + moves, terms)
+
+    def with_row_of(self, other: PureSales, row: int) -> Choices:
+        """The choices in a row's market, if that row alone is as in another change."""
+        columns = [ours.copy() for ours in self._columns]
+        for ours, theirs in zip(columns, other._columns, strict=True):
+            ours[row] = theirs[row]
+        return self._choices(self.markets.rows[self.markets.codes[row]], *columns)
+
+    def _choices(self, rows: Array, delta: Array, prices: Array, terms: Array) -> Choices:
+        demand = self.demand
         own = demand.data.markets[self.markets.codes[rows[0]]]
         rows = rows if self.change.on_sale is None else rows[self.change.on_sale[rows]]
         shares = self.markets.panel.shares
-        market = Market.of(rows, prices + moves, shares, terms, own.traits, own.weights)
+        market = Market.of(rows, prices, shares, terms, own.traits, own.weights)
         utility = np.r_[0.0, delta[market.rows]]
         if demand.logit_scale is None:
             return Envelope(market, utility, demand.theta)
@@ -141,7 +152,7 @@ class PureSales(Sales):
         return matrix
 
     def surplus(self) -> Array:
-        return np.array([choice.money_surplus for choice in self.choices])
+        return np.array([choice.money_surplus / self.price_unit for choice in self.choices])
 
     def surplus_notes(self) -> list[str]:
         return [MONEY]
@@ -154,14 +165,19 @@ class PureSales(Sales):
 
     def games(self, firms: Firms, margins: Array) -> list[MarketGame]:
         """The firms' choice of prices in each market, from these margins."""
+        shared = firms.ids, firms.retained * np.ones(len(margins)), margins, self.price_unit
+        return [MarketGame(partial(self.among, rows), *shared) for rows in self.markets.rows]
+
+    @cached_property
+    def price_unit(self) -> float:
+        """What one unit of money adds to the price term."""
         in_delta, units, in_tastes = self._slopes(self.markets.price)
         if in_delta.any() or in_tastes.any() or np.ptp(units) > 1e-9 * units.max():
             raise InputError(
-                "Pricing in the pure model needs utility that is linear in the price. Use "
-                'price = "prices", and leave the price out of the other terms.'
+                "Pricing and surplus in the pure model need utility that is linear in the price. "
+                'Use price = "prices", and leave the price out of the other terms.'
             )
-        shared = firms.ids, firms.retained * np.ones(len(margins)), margins, float(units[0])
-        return [MarketGame(partial(self.among, rows), *shared) for rows in self.markets.rows]
+        return float(units[0])
 
     @cached_property
     def _columns(self) -> tuple[Array, Array, Array]:

@@ -133,7 +133,8 @@ class Data(TasteData):
     @cached_property
     def pricing(self) -> PricingRegression:
         """The pricing equation (19)."""
-        return PricingRegression(self.panel, self.cost_terms, self.price_term.matrix[:, 0])
+        prices = self.price_term.matrix[:, 0]
+        return PricingRegression(self.panel, self.cost_terms, prices, self._clusterings)
 
     @property
     def chosen_quality(self) -> Array:

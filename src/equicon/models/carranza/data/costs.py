@@ -9,6 +9,7 @@ import numpy as np
 from equicon.data.formulas.design import Design
 from equicon.data.markets.panel import Panel
 from equicon.demand.reweighting import observation_weights
+from equicon.econometrics.covariance import clustered
 from equicon.econometrics.linear import dependent_columns, group_sums
 from equicon.errors import InputError
 from equicon.program import Array
@@ -41,7 +42,9 @@ class Line:
 class PricingRegression:
     """The regression of prices on each period's characteristics, at any markup."""
 
-    def __init__(self, panel: Panel, terms: Design, prices: Array) -> None:
+    def __init__(
+        self, panel: Panel, terms: Design, prices: Array, clusterings: list[Array]
+    ) -> None:
         self._prices, self._terms = prices, terms.matrix
         self._codes = panel.markets.codes
         weights = observation_weights(panel.table, "pricing", len(self._codes))
@@ -65,8 +68,9 @@ class PricingRegression:
         self._markup_influence = weights * rest / (weights @ rest**2)
         #: The least-squares markup, 1/α.
         self.markup = float(self._markup_influence @ self._prices)
-        #: Its robust variance.
-        self.variance = float(((self._markup_influence * self.errors(self.markup)) ** 2).sum())
+        scores = (self._markup_influence * self.errors(self.markup))[:, None]
+        #: Its robust or clustered variance.
+        self.variance = float((clustered(scores, clusterings) ** 2).sum())
 
     def costs(self, markup: float) -> Array:
         """η, by period and term."""

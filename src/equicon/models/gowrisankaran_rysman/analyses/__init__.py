@@ -93,7 +93,7 @@ def inclusive_values(fit: Result[Data], *, percentiles: Any = None) -> Analysis:
         percentiles = [np.full(len(terms), 50), *apart]
     types = _percentiles(percentiles, terms)
     names = ["-".join(f"{value:g}" for value in row) or "all" for row in types]
-    note = f"A column names the percentiles of the coefficients on {', '.join(terms)}."
+    note = f"A column names the percentiles of the normal draws for {', '.join(terms)}."
     return _by_type(demand, _inclusive_values(demand, types), names, (note,) * bool(terms))
 
 
@@ -194,10 +194,12 @@ def _inclusive_values(demand: DurableDemand, percentiles: Array) -> Array:
         np.tile(nodes, (groups, 1, 1)),
         np.repeat(means[:, None], count, axis=1),
     )
-    if agents.by_product is not None:
-        weights = demand.markets.spread(agents.weights)[demand.markets.codes]
-        by_row = np.einsum("ji,jid->jd", weights, agents.by_product)
-        types = replace(types, by_product=np.repeat(by_row[:, None], count, axis=1))
+    weights = demand.markets.spread(agents.weights)[demand.markets.codes]
+    for name in ("by_product", "availability"):
+        if (pairs := getattr(agents, name)) is not None:
+            by_row = np.einsum("ji,ji...->j...", weights, pairs)
+            means_by_row: Any = {name: np.repeat(by_row[:, None], count, axis=1)}
+            types = replace(types, **means_by_row)
     problem = ConsumerProblem(data, replace(Scenario.observed(data), population=types))
     nearest = np.linalg.norm(agents.nodes[0] - nodes[:, None], axis=2).argmin(axis=1)
     values = demand.values

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -41,6 +41,8 @@ _PLACES = ("product_ids", "period_ids", "store_ids")
 @dataclass(frozen=True, eq=False)
 class StorableDemand(Demand):
     """The panel's households, with the prices and promotions that they saw."""
+
+    prices_for_long_run: ClassVar[bool] = True
 
     data: Data
     horizon: Horizon = "long-run"

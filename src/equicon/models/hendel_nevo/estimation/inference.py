@@ -19,6 +19,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
+from equicon.econometrics.restrictions import free_directions
 from equicon.models.hendel_nevo.data import Data
 from equicon.models.hendel_nevo.data.dynamics import Dynamics, HouseholdType
 from equicon.models.hendel_nevo.data.grid import SIZE_EFFECTS
@@ -151,8 +152,10 @@ def third_step_covariance(
             scores = _scores(data.dynamics.types[kind], theta[kind], value[kind])
             scores = scores[[own.index(name) for name in names[at]]] * units[at, None]
             information[np.ix_(at, at)] = scores @ scores.T
-    values, vectors = np.linalg.eigh(information[np.ix_(counted, counted)])
-    regular = values > max(reduced.flat_below, 1e-5)
+    basis = free_directions(reduced, names[counted].tolist())
+    basis = np.eye(counted.sum()) if basis is None else basis
+    values, vectors = np.linalg.eigh(basis.T @ information[np.ix_(counted, counted)] @ basis)
+    vectors, regular = basis @ vectors, values > max(reduced.flat_below, 1e-5)
     inverse = vectors[:, regular] / values[regular] @ vectors[:, regular].T
     open_ = np.flatnonzero(np.linalg.norm(vectors[:, ~regular], axis=1) > 1e-3)
     inverse[open_, open_] = np.nan

@@ -151,9 +151,10 @@ def forecast(
 
 
 def _following(index: pd.Index[Any], last: int, count: int) -> pd.Index[Any]:
-    """Labels for the periods after one. Where periods are not numbers, these count from it."""
+    """Labels for the periods after one. Unless those are counts or years, these count from it."""
     period, name = index.get_level_values(-1)[last], "period_ids"
-    if not isinstance(period, int | np.integer):
+    # A longer number is a month, a quarter or a day with its year, such as 202212.
+    if not isinstance(period, int | np.integer) or period >= 10_000:
         period, name = 0, "periods_ahead"
     labels: pd.Index[Any] = pd.Index(period + 1 + np.arange(count), name=name)
     if index.nlevels == 1:

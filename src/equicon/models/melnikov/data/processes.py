@@ -46,6 +46,8 @@ class Beliefs:
     #: An orthonormal basis for the scores of those estimated, as weights on the two moments of
     #: each period's shock: ν and (ν² − 1) / √2. Its axes are (score, moment, period).
     scores: Array
+    #: Each period's weight in the likelihood, which is random in the bootstrap.
+    weights: Array
 
 
 def estimate_beliefs(markets: Products, quality: Array) -> Beliefs:
@@ -65,8 +67,9 @@ def estimate_beliefs(markets: Products, quality: Array) -> Beliefs:
     p = {parameter.name: program.parameter(parameter) for parameter in parameters}
     mean, sigma = law(markets.spec.process, p, data(before, move))
     shock = program.define("shock", (data(after, move) - mean) / sigma)
-    weight = data(observation_weights(markets.panel.table, "process", len(move)), move)
-    program.minimize((weight * (shock**2 + log(sigma**2))).sum() / 2)
+    weights = np.zeros(len(follows))
+    weights[follows] = observation_weights(markets.panel.table, "process", len(move))
+    program.minimize((data(weights[follows], move) * (shock**2 + log(sigma**2))).sum() / 2)
     solution = optimize(System(program), "nfxp")
     if not solution.converged:
         raise InputError(
@@ -75,7 +78,7 @@ def estimate_beliefs(markets: Products, quality: Array) -> Beliefs:
         )
     values = Estimate.of(solution).params
     found = [replace(parameter, start=values[parameter.name]) for parameter in parameters]
-    return Beliefs(found, _scores(markets, found, quality))
+    return Beliefs(found, _scores(markets, found, quality), weights)
 
 
 def refitted(markets: Products, beliefs: Beliefs, quality: Array) -> dict[str, float]:

@@ -68,5 +68,6 @@ def optimal_instruments(data: Data, first: Estimate, run: Run) -> dict[str, Any]
 def _instead(data: Data, run: Run, note: str, values: State = None, **keys: Any) -> Estimate:
     """The estimate under other keys, with a note that says why."""
     other = data.replace(**keys)
+    run.warnings.append(note)
     found = estimate(other, run, values)
-    return replace(found, data=found.data or other, warnings=[note, *found.warnings])
+    return replace(found, data=found.data or other)

@@ -8,15 +8,16 @@ periods, and may be correlated with each other and over time (Newey and West 198
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from equicon.econometrics.covariance import influence
+from equicon.demand.estimation import singular_weights
+from equicon.econometrics.restrictions import free_directions, influence_along
 from equicon.estimation.run import Estimate, Writer
-from equicon.models.melnikov.data import Data
+from equicon.models.melnikov.data import LEAST_ERROR, Data
 from equicon.models.melnikov.data.choice import estimate_choice
 from equicon.models.melnikov.data.hazards import in_market
 from equicon.models.melnikov.data.processes import is_interior, law
@@ -52,7 +53,7 @@ def infer(data: Data, solution: Solution, state: Mapping[str, Array], write: Wri
     xi, panel = data.choice.residuals(b), data.panel
     # In the joint program the parameters of all stages are free.
     joint = System(write(data, {**state, "joint": np.array(1.0)}))
-    covariance = _covariance(data, joint, values, xi, float(state["sales_error"]))
+    covariance = _covariance(data, joint, solution, xi, float(state["sales_error"]))
     warnings = list(_doubts(data, parameters, values))
     if "discount" in covariance and not covariance["discount"]["discount"] <= _UNINFORMATIVE**2:
         lost = covariance.index.intersection(["discount", "outside_flow"])
@@ -70,6 +71,9 @@ def infer(data: Data, solution: Solution, state: Mapping[str, Array], write: Wri
         utility += (estimate_choice(data).quality(b) - values["quality"])[codes] - xi
     slopes = data.choice.moment_parts[:, 1:][:, [not p.fixed for p in data.choice_parameters]]
     efficient = data.choice.efficient_weights
+    # With no more moments than coefficients, or with none in error, the weights do not matter.
+    if efficient is None and data.spec.steps > 1 and gmm.size > slopes.shape[1]:
+        warnings += [singular_weights(1)] * bool(xi.std() > LEAST_ERROR)
     test = slopes.size and gmm.hansen_j(slopes, xi / _inflation(data) ** 0.5, efficient)
     return replace(
         estimate,
@@ -86,9 +90,11 @@ def lags(periods: int) -> int:
 
 
 def _covariance(
-    data: Data, system: System, values: Mapping[str, Array], xi: Array, sales_error: float
+    data: Data, system: System, solution: Solution, xi: Array, sales_error: float
 ) -> pd.DataFrame:
     # A participation of 1 is a common result of chance, so it counts as estimated there too.
+    values, reduced = solution.system.unpack(solution.x), solution.reduced
+    assert reduced is not None
     free = [replace(p, start=float(values[p.name])) for p in system.parameters if not p.fixed]
     counted = np.array([p.name == "participation" or is_interior(p) for p in free], bool)
     names, units = np.array(system.names, object)[counted].tolist(), system.units[counted]
@@ -108,9 +114,17 @@ def _covariance(
     ]
     stages = [data.linear_terms.names, [p.name for p in data.beliefs.parameters]]
     stage = np.select([np.isin(names, group) for group in stages], [0, 1], 2)
-    moves = influence(np.vstack(blocks), units) if data.spec.joint else None
-    if moves is None:
-        moves = _in_turn(blocks, stage, units)
+
+    def directions(among: Array) -> Array | None:
+        return free_directions(reduced, np.array(names, object)[among].tolist())
+
+    def inverse(slopes: Array, among: Array) -> Array:
+        return influence_along(slopes[:, among], units[among], directions(among))
+
+    if data.spec.joint:
+        moves = inverse(np.vstack(blocks), stage >= 0)
+    else:
+        moves = _in_turn(blocks, stage, inverse)
     ends = np.cumsum([len(blocks[0]), len(blocks[1]), len(error)])
     first, second, third, outside = np.split(moves, ends, axis=1)
 
@@ -118,7 +132,8 @@ def _covariance(
     scores = level * shock + spread * (shock**2 - 1) / 2**0.5
     # A fit shrinks the residuals of the periods that weigh most in it, which in a short series
     # matters. Dividing by one less the leverage undoes that (MacKinnon and White's HC3).
-    own = np.linalg.qr(d_error[:, stage == 2])[0]
+    fitted, along = (d_error * units)[:, stage == 2], directions(stage == 2)
+    own = np.linalg.qr(fitted if along is None else fitted @ along)[0]
     by_period = second @ scores / _unfitted(level.T**2 + spread.T**2)
     by_period += third * error / sales_error / _unfitted(own**2)
     covariance = by_row @ by_row.T + _long_run(by_period, data) + outside @ outside.T
@@ -158,13 +173,13 @@ def _inflation(data: Data) -> float:
     return rows / (rows - used) if rows > used else np.nan
 
 
-def _in_turn(blocks: list[Array], stage: Array, units: Array) -> Array:
+def _in_turn(blocks: list[Array], stage: Array, inverse: Callable[[Array, Array], Array]) -> Array:
     """How the estimates move with the moments when each stage takes the earlier ones as given."""
     ends = np.cumsum([0, *map(len, blocks)])
     moves = np.zeros((len(stage), ends[-1]))
     for at, slopes in enumerate(blocks):
         own = np.eye(len(slopes), ends[-1], ends[at]) - slopes[:, stage < at] @ moves[stage < at]
-        moves[stage == at] = influence(slopes[:, stage == at], units[stage == at]) @ own
+        moves[stage == at] = inverse(slopes, stage == at) @ own
     return moves
 
 
