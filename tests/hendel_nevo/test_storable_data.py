@@ -211,9 +211,3 @@ def test_light_users_are_told_that_the_default_grid_is_too_coarse():
     light = model.on_same_data(panel=rare)
     assert any("false maxima" in text for text in light._data.warnings)
     assert light._data.dynamic_parameters[0][0].start < model._data.dynamic_parameters[0][0].start
-
-
-def test_the_simulator_takes_a_fixed_value_for_the_truth_unless_it_is_given_one():
-    design = {"households": 8, "periods": 30, "types": 2, "truth": {"storage[2]": 0.3}}
-    truth = equicon.HendelNevo(simulation=design, fixed={"storage": 0.1, "prices": -0.5}).truth
-    assert [truth[name] for name in ("storage[1]", "storage[2]", "prices")] == [0.1, 0.3, -0.5]

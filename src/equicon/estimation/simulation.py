@@ -39,7 +39,7 @@ class SimulationTable:
 
     Args:
         seed: The seed of the simulated data.
-        truth: True values by parameter name, in place of any under `fixed` or the simulator's own.
+        truth: True values by parameter name, in place of the simulator's own.
     """
 
     seed: int = key(0)

@@ -79,8 +79,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     blank = replace(empty, spec=all_brands, tables=read_tables(tables, {}))
     scanner, brands = blank.scanner, blank.brands
 
-    given = blank.settings.fixed_values(blank.parameter_names)
-    given |= by_name(blank.for_each_type(design.truth), blank.parameter_names, "simulation.truth")
+    given = by_name(blank.for_each_type(design.truth), blank.parameter_names, "simulation.truth")
     truth = {name: given.get(name, _BRAND_CHOICE.get(name, 0.0)) for name in brands.names}
     utility = brands.terms() @ np.array(list(truth.values()))
     utility += _tastes(scanner, design, spec.consideration_sets, random)
