@@ -69,6 +69,8 @@ def demo(*arguments):
 
 
 def test(*arguments):
+    # The tests already have a process for each core.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     installed("test").run("pytest", *PARALLEL, *arguments)
 
 

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 
 import equicon
+from equicon.data.formulas.design import Design
+from equicon.econometrics.instruments import built_instruments
 
 AGENTS = pd.DataFrame({"weights": [0.2, 0.8], "nodes0": [-2.0, 0.5]})
 
@@ -79,3 +81,10 @@ def test_a_sigma_that_stays_negative_under_our_own_draws_is_warned_of(seed, nega
     fit = equicon.from_spec("blp", integration="halton", draws=30, simulation=simulation).estimate()
     assert (fit.params["estimate"]["sigma[prices]"] < 0) == negative
     assert any("'sigma[prices]' ends below zero" in text for text in fit.warnings) == negative
+
+
+def test_differentiation_instruments_leave_out_what_is_the_same_within_each_market():
+    markets = np.repeat(np.arange(20), np.arange(20) % 7 + 3)
+    shifter = Design(("z",), (markets[:, None] + 1) / 10, (frozenset("z"),))
+    built = built_instruments("differentiation", shifter, markets, np.arange(len(markets)) % 2)
+    assert not built.matrix.any()

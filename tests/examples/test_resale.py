@@ -114,8 +114,8 @@ def test_storable_goods_take_bounds_on_an_added_parameter():
         ("bus", {"likelihood": "two-step"}, {"replacement_cost": 11.0}),
         (
             "detergent",
-            {"simulation": {"households": 30, "periods": 50, "types": 1}, **COARSE},
-            {"size[128, 1]": -9.0},
+            {"simulation": {"households": 30, "periods": 40, "types": 1, "sizes": 2}, **COARSE},
+            {"size[64, 1]": -9.0},
         ),
     ],
 )

@@ -45,9 +45,9 @@ def test_someone_who_can_buy_nothing_has_no_product_as_her_second_choice(frame):
 
 
 def test_the_mean_of_a_sum_with_inside_is_the_sum_of_the_means(frame):
-    moments = [{"mean": mean} for mean in ("x1", "1 - inside", "x1 + (1 - inside)")]
+    moments = [{"mean": mean} for mean in ("x1", "1 - inside", "-(x1 + (1 - inside)) / 2")]
     first, second, both = model_means(frame, moments, **RULE)
-    assert both == pytest.approx(first + second)
+    assert both == pytest.approx(-(first + second) / 2)
 
 
 def test_mpec_meets_a_micro_moment_in_any_unit(frame):

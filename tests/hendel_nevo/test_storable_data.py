@@ -211,3 +211,39 @@ def test_light_users_are_told_that_the_default_grid_is_too_coarse():
     light = model.on_same_data(panel=rare)
     assert any("false maxima" in text for text in light._data.warnings)
     assert light._data.dynamic_parameters[0][0].start < model._data.dynamic_parameters[0][0].start
+
+
+def test_periods_that_are_no_run_of_weeks_are_pointed_out(tiny, panel, products):
+    def recoded(periods):
+        tables = {"panel": panel, "products": products}
+        return tiny.on_same_data(**{k: t.assign(period_ids=periods) for k, t in tables.items()})
+
+    by_year = recoded(lambda table: 9540 + table["period_ids"] + 48 * (table["period_ids"] > 12))
+    assert said(by_year, "No table has 48 of the 78 periods, the first of them after 9552")
+    by_day = recoded(lambda table: pd.to_datetime(table["period_ids"], unit="D"))
+    assert said(by_day, "The periods are days")
+    hyphens = recoded(lambda table: "week-" + table["period_ids"].astype(str))
+    assert objective(hyphens) == pytest.approx(objective(tiny), rel=1e-10)
+
+
+def test_leading_zeros_in_one_table_do_not_part_it_from_the_others(tiny, panel):
+    def padded(table, *columns):
+        return table.assign(**{name: table[name].astype(str).str.zfill(3) for name in columns})
+
+    other = tiny.on_same_data(panel=padded(panel, "store_ids", "household_ids"))
+    assert objective(other) == pytest.approx(objective(tiny), rel=1e-10)
+
+    visits = pd.DataFrame({"household_ids": [1, 2], "period_ids": [1, 2], "store_ids": [7, 8]})
+    purchases = visits.assign(product_ids=5, brand_ids="A", sizes=32, prices=4.0)
+    promotions = visits.assign(product_ids=5, feature=[1, 0]).drop(columns="household_ids")
+    tables = padded(visits, "household_ids"), padded(promotions, "store_ids", "product_ids")
+    prepared = equicon.HendelNevo.prepare(purchases, *tables, sizes=[32])
+    assert len(prepared.panel) == 2
+    assert prepared.products["feature"].tolist() == [1.0, 0.0]
+
+
+def test_a_renamed_price_is_not_taken_for_two_columns(tiny, panel, products):
+    keys = {"columns": {"prices": "Cost"}, "linear": "I(Cost**2)", "burn_in": 3}
+    renamed = products.rename(columns={"prices": "Cost"})
+    with pytest.raises(InputError, match="Cost"):
+        equicon.HendelNevo(panel=panel, products=renamed, **keys)

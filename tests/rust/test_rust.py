@@ -245,3 +245,15 @@ def test_a_bootstrap_sample_is_of_whole_buses(panel, fit):
         [tuple(bus["mileage"]) for _, bus in frame.groupby("unit_ids")] for frame in (sample, panel)
     )
     assert len(drawn) == len(original) and set(drawn) < set(original)
+
+
+def test_a_reading_on_the_edge_of_a_bin_has_one_state_in_any_unit():
+    panel = equicon.from_spec("bus").tables["panel"].frame
+    thousands = (panel["mileage"] / 1000).round()
+    states = [
+        equicon.Rust(
+            panel.assign(mileage=thousands / unit), max_mileage=450 / unit
+        )._data.buses.state
+        for unit in (1, 100)
+    ]
+    np.testing.assert_array_equal(*states)

@@ -178,3 +178,13 @@ def test_a_term_in_the_markets_own_column_keeps_them_from_being_drawn():
 def test_a_study_notices_a_change_anywhere_in_a_long_series():
     tax = pd.Series(np.zeros(500))
     assert described({"tax": tax}) != described({"tax": tax.mask(tax.index == 250, 1.0)})
+
+
+def test_a_coefficient_may_have_the_name_of_a_key():
+    frame, errors = static().tables["products"].frame, []
+    for name in ("prices", "price"):
+        fit = equicon.BLP(frame.rename(columns={"prices": name}), price=name).estimate("nfxp")
+        errors.append(
+            equicon.bootstrap(fit, 3, analysis="elasticities", jobs=1).analysis["std_error"]
+        )
+    np.testing.assert_allclose(*errors)

@@ -133,6 +133,6 @@ def test_bad_input_is_refused_before_anything_is_written(tmp_path, changes, mess
 
 
 def test_a_sweep_takes_an_infinite_bound():
-    sweep = {"bounds.mean": [[2, np.inf], [-np.inf, 0]]}
+    sweep = {"bounds.mean": [[2, np.inf], (-np.inf, 0)]}
     study = equicon.montecarlo(Mean(simulation={}), 2, methods=["nfxp"], sweep=sweep, jobs=1)
     assert study.params["mean"].tolist() == pytest.approx([2, 0])

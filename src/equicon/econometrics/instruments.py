@@ -33,9 +33,11 @@ def _neighbours(values: Array, groups: Array, markets: Array) -> Array:
     sizes = np.bincount(markets)
     centred = values - (group_sums(values, markets) / sizes[:, None])[markets]
     reach = np.sqrt(2 * sizes[markets] @ centred**2 / max(int(sizes @ (sizes - 1)), 1))
+    # Rounding leaves a little spread in a characteristic that is the same within each market.
+    varying = np.flatnonzero(reach > 1e-10 * np.abs(values).max(axis=0, initial=0.0))
     counts = np.zeros(values.shape)
     for rows in rows_by_group(groups):
-        for at in np.flatnonzero(reach > 0):
+        for at in varying:
             own, ranked = values[rows, at], np.sort(values[rows, at])
             below = np.searchsorted(ranked, own - reach[at], side="right")
             counts[rows, at] = np.searchsorted(ranked, own + reach[at]) - below - 1

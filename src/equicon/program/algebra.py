@@ -72,8 +72,8 @@ class Algebra:
             return self._sum(expression)
         arguments = [self(argument).aligned(expression.axes) for argument in expression.arguments]
         if isinstance(expression, Elementwise):
-            if expression.operation == "erf":
-                return self._erf(self._shared(arguments[0]))
+            if expression.operation == "one_plus_erf":
+                return _each(lambda erf: 1 + erf, self._erf(self._shared(arguments[0])))
             if expression.operation == "asinh":
                 arguments = [self._shared(arguments[0])]
             return _each(_OPERATIONS[expression.operation], *arguments)
@@ -138,7 +138,7 @@ def terms_of(part: Expression) -> int:
     count = size_of(union(part.axes, *(argument.axes for argument in part.arguments)))
     if isinstance(part, Call) and isinstance(part.primitive, Polynomials):
         return count * len(part.primitive.coefficients)
-    return count * (2 * _ERF_DEGREE if getattr(part, "operation", "") == "erf" else 1)
+    return count * (2 * _ERF_DEGREE if getattr(part, "operation", "") == "one_plus_erf" else 1)
 
 
 def is_algebraic(part: Expression) -> bool:

@@ -207,11 +207,11 @@ class Expression:
 
     def previous(self, index: Index) -> Expression:
         """The value one element earlier. The first element, having none before it, repeats."""
-        return self.at(index, Data(_shifted(index, -1), index.lineage))
+        return self.at(index, Data(shifted_places(index, -1), index.lineage))
 
     def next(self, index: Index) -> Expression:
         """The value one element later. The last element, having none after it, repeats."""
-        return self.at(index, Data(_shifted(index, 1), index.lineage))
+        return self.at(index, Data(shifted_places(index, 1), index.lineage))
 
     def reduced_by(self, over: Over | None) -> frozenset[Index]:
         """The index sets that a sum over `over` removes."""
@@ -540,6 +540,11 @@ def apply(operation: str, *operands: Operand) -> Expression:
         result = Data(Tensor(np.asarray(array), axes), result.indices)
         result.line = line or next((a.line for a in arguments if a.line), "")
         return result
+    base = arguments[0]
+    if operation == "power" and isinstance(base, Data) and not base.tensor.array.all():
+        # The slope in the exponent would be zero times the log of zero.
+        zero = Data(Tensor(base.tensor.array == 0, base.axes), base.indices)
+        return (1 - zero) * (base + zero) ** arguments[1]
     neutral = _NEUTRAL.get(operation)
     if neutral is not None and _is_number(arguments[1], neutral):
         return arguments[0]
@@ -566,10 +571,11 @@ def _factors(expression: Expression) -> list[Expression]:
     return [expression]
 
 
-def _shifted(index: Index, step: int) -> Tensor:
+def shifted_places(index: Index, step: int) -> Tensor:
+    """Each slot's place in its group, moved within it. A spare slot stands for the last element."""
     axes = index.elements.axes
-    slot = index.places.aligned(axes)
-    return Tensor(np.clip(slot + step, 0, index.lengths.aligned(axes) - 1), axes)
+    last = index.lengths.aligned(axes) - 1
+    return Tensor(np.clip(np.minimum(index.places.aligned(axes), last) + step, 0, last), axes)
 
 
 def shaped(values: ArrayLike, over: Sequence[Index], what: str) -> Array:

@@ -20,6 +20,7 @@ from equicon.program.expressions import (
     apply,
     as_expression,
     by_groups,
+    shifted_places,
     within_packed_groups,
 )
 from equicon.program.indices import Index, Over
@@ -67,7 +68,7 @@ def asinh(x: Operand) -> Expression:
 
 def normal_cdf(x: Operand) -> Expression:
     """The standard normal distribution function."""
-    return (1 + apply("erf", x / 2**0.5)) / 2
+    return apply("one_plus_erf", x / 2**0.5) / 2
 
 
 def logaddexp(a: Operand, b: Operand) -> Expression:
@@ -140,7 +141,8 @@ def polynomials(x: Operand, coefficients: ArrayLike, over: Index) -> Expression:
 
 def first(index: Index) -> Data:
     """One at the first element of each group of `index`, and zero elsewhere."""
-    return Data(Tensor(index.places.array == 0, index.places.axes), [index])
+    places, axes = shifted_places(index, 0)
+    return Data(Tensor(places == 0, axes), [index])
 
 
 class Excess:

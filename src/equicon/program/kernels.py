@@ -19,10 +19,16 @@ from equicon.program.threads import in_shares
 Formula = int | float | tuple[Any, ...]
 
 
-def _erf(x: Array, out: Array | None = None) -> Array:
-    from scipy.special import erf
+def _one_plus_erf(x: Array, out: Array | None = None) -> Array:
+    """Accurate far into the lower tail, where the sum itself would round to zero."""
+    from scipy.special import erfc
 
-    return np.asarray(erf(x, out=out))
+    return np.asarray(erfc(np.negative(x), out=out))
+
+
+def _symbolic_one_plus_erf(x: Any) -> Any:
+    """CasADi's erf stands for it, since the two have the same derivatives."""
+    return casadi.SX(float(_one_plus_erf(np.array(float(x))))) if x.is_constant() else casadi.erf(x)
 
 
 #: Each operation of the modelling layer, on CasADi symbols and on NumPy arrays.
@@ -40,7 +46,7 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "tanh": (casadi.tanh, np.tanh),
     "sinh": (casadi.sinh, np.sinh),
     "asinh": (casadi.asinh, np.arcsinh),
-    "erf": (casadi.erf, _erf),
+    "one_plus_erf": (_symbolic_one_plus_erf, _one_plus_erf),
 }
 
 _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
@@ -59,7 +65,7 @@ _INSTRUCTIONS: dict[int, Callable[..., Any]] = {
     casadi.OP_SINH: np.sinh,
     casadi.OP_COSH: np.cosh,
     casadi.OP_ASINH: np.arcsinh,
-    casadi.OP_ERF: _erf,
+    casadi.OP_ERF: _one_plus_erf,
     casadi.OP_SQ: np.square,
     casadi.OP_FABS: np.abs,
     casadi.OP_SIGN: np.sign,

@@ -253,7 +253,8 @@ class Program:
         if packing and not _mentions(residual, determines):
             raise NeedsPadding(f"block '{name}' to hold its unknown only inside a sum")
         solved = left is determines
-        if solved and isinstance(right, LogSumExp):
+        as_shares = isinstance(right, LogSumExp) and not left.indices & right.over
+        if solved and as_shares and isinstance(right, LogSumExp):
             residual = right.shares(left).sum(right.over) - 1
         if solved and update is None and not _mentions(right, determines):
             update = right
@@ -261,7 +262,7 @@ class Program:
             raise InputError(f"Block '{name}': write a contraction as `unknown == ...`.")
         iterated = contraction or (solved and not unique and plain_update is None)
         plain, shown = right if iterated else plain_update, (latex, source, meaning)
-        traits = solved and not isinstance(right, LogSumExp), unique, users_line()
+        traits = solved and not as_shares, unique, users_line()
         self.blocks.append(Block(name, determines, residual, update, plain, *shown, *traits))
 
     def define(

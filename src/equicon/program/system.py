@@ -216,9 +216,9 @@ class System:
             if name in values:
                 x[at] = values[name] / unit
         for block in self.blocks:
-            unknown = block.unknown
-            if unknown.name in values and np.shape(values[unknown.name]) == unknown.shape:
-                x[self.spans[unknown]] = np.ravel(values[unknown.name])
+            unknown, key = block.unknown, self._key(block.unknown)
+            if key in values and np.shape(values[key]) == unknown.shape:
+                x[self.spans[unknown]] = np.ravel(values[key])
         return x
 
     def bounds(self) -> tuple[Array, Array]:
@@ -233,8 +233,13 @@ class System:
         """Every parameter and unknown by name: the inverse of `start`."""
         values = {p.name: np.array(x[at] * p.unit) for at, p in enumerate(self.parameters)}
         for unknown in self.program.unknowns:
-            values[unknown.name] = x[self.spans[unknown]].reshape(unknown.shape).copy()
+            values[self._key(unknown)] = x[self.spans[unknown]].reshape(unknown.shape).copy()
         return values
+
+    def _key(self, unknown: Variable) -> str:
+        """An unknown's name among the values. A restriction often has that of a parameter."""
+        is_taken = any(parameter.name == unknown.name for parameter in self.parameters)
+        return unknown.name + " (unknown)" * is_taken
 
     def point(self, x: Array) -> Point:
         """A point at which to evaluate the equations."""

@@ -84,13 +84,17 @@ class _Job:
         data = self.fit.data
         if not isinstance(data, ProductData):
             return fit
-        # What the spec fixes, if only by a key, stays. A sigma of zero would lose its nodes.
+        # What the spec settles stays, as a key does for Melnikov's `participation`.
+        keyed = {key for key, value in vars(data.spec).items() if value is not None}
+        settled = keyed.difference(data.linear_terms.names)
+        # A sigma that is fixed at exactly zero would lose its nodes.
         fixed = {
             name: fit.params["estimate"][name] or _ALL_BUT_ZERO * name.startswith("sigma[")
             for name in data.parameter_names
-            if not data.settings.is_fixed(name) and getattr(data.spec, name, None) is None
+            if not (data.settings.is_fixed(name) or name in settled)
         }
-        keys = {"fixed": {**data.spec.fixed, **fixed}, "bounds": {}, "steps": 1}
+        bounds = {name: pair for name, pair in data.spec.bounds.items() if name not in fixed}
+        keys = {"fixed": {**data.spec.fixed, **fixed}, "bounds": bounds, "steps": 1}
         products = weighted_as(fit.data.tables["products"], data.panel.table)
         problem = self.fit.problem.replace(**keys, products=products)
         return Fit.of(estimate(problem, fit.method, self.profile), self.fit.model)

@@ -166,7 +166,7 @@ def _settings(
         if key == "simulation.seed":
             raise InputError("Every replication has its own seed, so that cannot be swept.")
         # JSON has no infinity, which a bound may be.
-        axes.append([(key, v if isinstance(v, list) else plain(v)) for v in listed])
+        axes.append([(key, list(v) if isinstance(v, list | tuple) else plain(v)) for v in listed])
     settings = []
     for point in product(*axes):
         changes: dict[str, Any] = {}

@@ -79,6 +79,9 @@ def timeline(labels: Sequence[Any], day_first: bool | None = None) -> NDArray[np
         counts = Counter(texts)
         wrong = [counts[text] > 1 for text in texts]
         raise PeriodError(wrong, "has several times of one day", "Give each period one date.")
+    # The hyphen of week-7 is no minus sign, unless some periods are written like t7 beside t-7.
+    if not any(re.fullmatch(r"[^\W\d]+ ?\d+", text) for text in texts):
+        texts = [re.sub(r"^([^\W\d]+)-(\d+)$", r"\1 \2", text) for text in texts]
     moments = _packed(texts) or _either_order(texts, day_first)
     if None in moments:
         raise PeriodError([moment is None for moment in moments], "is not a period", _EXAMPLES)

@@ -26,6 +26,7 @@ _KEYS = ("mean", "given", "sampled", "value", "observations")
 _EVERYONE, _INSIDE, _SECOND = "all", "inside", "second:"
 _CONSUMER, _FIRST_CHOICE, _SECOND_CHOICE = range(3)
 _MOST_TERMS = 100
+_ARITHMETIC = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.USub, ast.UAdd
 
 #: Its factors: by market and consumer, and by row twice. The outside good comes after the rows.
 Term = tuple[Array, Array, Array]
@@ -161,8 +162,8 @@ class SurveyReader:
         names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)} & columns.keys()
         # `inside` is zero for the outside good, where a characteristic has no value.
         is_mixed = len({np.isnan(columns[name][1]).any() for name in names}) > 1
-        is_sum = isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
-        if len(self._sides(node, columns)) <= 1 and not (is_mixed and is_sum):
+        splits = isinstance(getattr(node, "op", None), _ARITHMETIC)
+        if len(self._sides(node, columns)) <= 1 and not (is_mixed and splits):
             return self._leaf(node, columns)
         match node:
             case ast.UnaryOp(sign, operand):

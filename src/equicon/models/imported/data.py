@@ -32,14 +32,14 @@ class Data(BaseData):
         columns = {name: at for at, name in enumerate(self.spec.variables)}
         known = [columns.pop(name) for name in self.spec.parameters]
         unknown = list(columns.values())
-        return known, unknown, match(self.read, unknown, self.spec.variables)
+        return known, unknown, match(self.read, unknown, self.spec.variables, self.spec.declared)
 
     def check(self) -> None:
         self.settings.check(self.spec.parameters)
         _ = self.split
 
 
-def match(nl: Read, unknown: list[int], names: Sequence[str]) -> list[int]:
+def match(nl: Read, unknown: list[int], names: Sequence[str], declared: Sequence[int]) -> list[int]:
     """An equality for each unknown. Where there are spare ones, those declared first are used."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
@@ -52,7 +52,9 @@ def match(nl: Read, unknown: list[int], names: Sequence[str]) -> list[int]:
     )
     row, column = row.astype(np.int32), column.astype(np.int32)
     equal = (lower == upper)[row]
-    entries = (row[equal] + 1.0, (column[equal], row[equal]))
+    # An NL file lists the nonlinear rows first.
+    place = np.array(declared)[row] if declared else row
+    entries = (place[equal] + 1.0, (column[equal], row[equal]))
     graph = csr_array(entries, shape=(len(unknown), len(lower) + 1))
     found = maximum_bipartite_matching(graph, perm_type="column")
     if lacking := [names[unknown[at]] for at in np.flatnonzero(found < 0)]:

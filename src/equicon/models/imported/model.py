@@ -103,10 +103,13 @@ def from_pyomo(model: Any, parameters: Any, *, likelihood: bool = False, **keys:
         if not variable.is_continuous():
             raise InputError(f"'{variable.name}' is discrete. Fix it: IPOPT needs real variables.")
     keys["fixed"] = held | dict(keys.get("fixed", {}))
+    in_order = model.component_data_objects(pyo.Constraint, active=True)
+    places = {constraint.name: at for at, constraint in enumerate(in_order)}
     imported = PyomoModel(
         nl=written.text,
         variables=[variable.name for variable in written.variables],
         constraints=[constraint.name for constraint in written.constraints],
+        declared=[places[constraint.name] for constraint in written.constraints],
         parameters=list(chosen),
         likelihood=likelihood,
         **keys,

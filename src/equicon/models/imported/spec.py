@@ -18,6 +18,7 @@ class Spec(BaseSpec):
         nl: The text of the NL file.
         variables: The names of its columns.
         constraints: The names of its rows.
+        declared: The place of each row among the model's constraints, by default its own.
         parameters: The variables that are estimated. The equalities determine the others.
         likelihood: Whether the objective is a log-likelihood, which gives standard errors.
     """
@@ -30,6 +31,7 @@ class Spec(BaseSpec):
     constraints: Sequence[str] = ()
     parameters: Sequence[str] = ()
     likelihood: bool = False
+    declared: Sequence[int] = ()
 
     def _check(self) -> None:
         if not self.nl:

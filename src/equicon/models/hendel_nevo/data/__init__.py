@@ -188,6 +188,7 @@ class Data(BaseData):
     def warnings(self) -> list[str]:
         counts, grid = self.scanner.counts, self.dynamics.grid
         said = [text.format(f"{counts[key]:,}") for key, text in TREATMENTS.items() if counts[key]]
+        said += self.scanner.calendar.warnings
         if missing := int(np.isinf(self.dynamics.inclusive).any(axis=1).sum()):
             said.append(
                 f"Visits at which some size is not on offer: {missing:,}. It cannot be chosen "

@@ -162,6 +162,7 @@ class BrandChoice:
         if spec.linear is None:
             return price + plain_columns(products, filter(products.has, ("feature", "display")))
         linear = design(products, spec.linear or "1", "linear").without_constant()
+        products.refuse_two_names("prices", price.uses[0].union(*linear.uses))
         if price.names[0] in linear.names:
             raise InputError(f"'{price.names[0]}' is the price term. Take it out of 'linear'.")
         return price + linear

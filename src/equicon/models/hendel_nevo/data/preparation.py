@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -102,9 +103,10 @@ def prepare(
         [_trips(tables[key], calendar) for key in ("visits", "purchases")]
     ).drop_duplicates()
     # The tables may spell one household in two ways, as 7 and "7".
-    names = trips.groupby(spelled(trips["household"]).to_numpy())["household"].first()
+    households = partial(calendar.ids, "household_ids")
+    names = trips.groupby(households(trips["household"]).to_numpy())["household"].first()
     panel = pd.concat([bought, trips]).reset_index(drop=True)
-    panel["household"] = names[spelled(panel["household"])].to_numpy()
+    panel["household"] = names[households(panel["household"])].to_numpy()
     panel = panel[panel["packs"].notna() | ~panel.duplicated(["household", "period", "store"])]
     panel = panel.sort_values(["household", "period"], kind="stable", ignore_index=True)
 
@@ -165,7 +167,9 @@ def _lines(table: Table, calendar: Calendar, counts: dict[str, int]) -> pd.DataF
         volume=_positive(table, "sizes", packs == 0),
         price=_positive(table, "prices", packs == 0),
         packs=packs,
-        item=spelled(table.with_gaps("product_ids")) if table.has("product_ids") else None,
+        item=calendar.ids("product_ids", table.with_gaps("product_ids"))
+        if table.has("product_ids")
+        else None,
     )
     counts["purchases"], counts["empty_purchases"] = len(lines), int((packs == 0).sum())
     if lines.loc[packs > 0, ["volume", "price"]].dropna().empty:
@@ -243,7 +247,7 @@ def _promoted(
     """A product's promotion is the share of its purchases that its promoted items account for."""
     flags = [flag for flag in ("feature", "display") if promotions.has(flag)] or ["feature"]
     rows = calendar.places(promotions).assign(
-        item=spelled(promotions.column("product_ids")),
+        item=calendar.ids("product_ids", promotions.column("product_ids")),
         **{flag: promotions.numbers(flag) for flag in flags},
     )
     counts["promotions_unmatched"] = int((~rows["item"].isin(bought["item"])).sum())

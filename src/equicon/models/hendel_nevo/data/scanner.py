@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from equicon.data.tables.table import Ids, Table
-from equicon.data.values.identifiers import identify
+from equicon.data.values.identifiers import identify, positions
 from equicon.errors import InputError
 from equicon.models.hendel_nevo.data.columns import (
     Calendar,
@@ -143,7 +143,7 @@ def read_scanner(
 
 def _shelf(products: Table, calendar: Calendar) -> pd.DataFrame:
     shelf = calendar.places(products).assign(
-        product=spelled(products.column("product_ids")),
+        product=calendar.ids("product_ids", products.column("product_ids")),
         brand=labels_in(products, "brand_ids"),
         size=products.numbers("sizes"),
         price=products.numbers("prices"),
@@ -167,7 +167,7 @@ def _lines(panel: Table, products: Table, shelf: pd.DataFrame, calendar: Calenda
         panel.column("store_ids")
     else:
         lines["store"] = ""
-    lines["product"] = spelled(panel.with_gaps("product_ids"))
+    lines["product"] = calendar.ids("product_ids", panel.with_gaps("product_ids"))
     lines["packs"] = packs_bought(panel, lines["product"].notna().to_numpy())
     lines = lines.merge(shelf, how="left", on=["store", "period", "product"])
     panel.refuse(
@@ -218,7 +218,7 @@ def _agents(agents: Table | None, panel: Table, labels: list[Any]) -> tuple[Arra
     known = spelled(agents.column("household_ids"))
     agents.refuse(known.duplicated().to_numpy(), "household_ids", "repeats", "Keep one row each.")
     wanted = spelled(pd.Series(labels))
-    rows = pd.Index(known).get_indexer(pd.Index(wanted))
+    rows = positions(wanted.tolist(), known.tolist())
     absent = spelled(panel.column("household_ids")).isin(wanted[rows < 0]).to_numpy()
     remedy = "Add the household there, or drop its rows."
     panel.refuse(absent, "household_ids", f"is not in {agents.name}", remedy)

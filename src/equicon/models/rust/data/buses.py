@@ -45,7 +45,8 @@ def read_buses(table: Table, states: int, max_mileage: float) -> Buses:
     gaps = follows & (time > time[last] + 1)
     follows &= ~gaps
 
-    bins = np.ceil(states * mileage / max_mileage).astype(int)
+    # In some units, rounding would push a reading on the edge of a bin into the next.
+    bins = np.ceil(np.round(states * mileage / max_mileage, 9)).astype(int)
     state = np.maximum(bins - 1, 0)
     renewed = replaced[last] == 1
     table.refuse(
