@@ -92,12 +92,15 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
                 secant.follow(here, there, step)
                 here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
-        elif trial is not None and accuracy > (_STALE * wanted if wanted > tightest else tightest):
+        elif (
             # The present objective may owe its lead to a looser solve than the trial's.
-            if (again := equilibrium_near(equilibrium, here.point.x, wanted)) is not None:
-                here, accuracy = _derivatives(equilibrium, again, wanted), wanted
-                secant.forget()
-                continue
+            trial is not None
+            and accuracy > (_STALE * wanted if wanted > tightest else tightest)
+            and (again := equilibrium_near(equilibrium, here.point.x, wanted)) is not None
+        ):
+            here, accuracy = _derivatives(equilibrium, again, wanted), wanted
+            secant.forget()
+            continue
         if not 0.5 < ratio < 1.5:
             secant.forget()
         if not ratio > 0.25:
