@@ -28,7 +28,7 @@ from equicon.solvers.ipopt import relay
 from equicon.solvers.ipopt.c_interface import Guard, Interface, Matrices, run_in_thread, view
 from equicon.solvers.ipopt.multipliers import Multipliers
 from equicon.solvers.ipopt.nlp import STEP_TOLERANCE, Nlp, Options, Request
-from equicon.solvers.optimality.trust_region import bounded_step
+from equicon.solvers.optimality.trust_region import bounded_step, convexified
 
 #: Options that the hook depends on.
 OPTIONS: Options = {
@@ -131,7 +131,13 @@ class NullSpaceSolver:
             # IPOPT's step is minus this solution.
             system, theta = nlp.system, nlp.iterate.x[nlp.system.free]
             room = 0.99 * (theta - system.upper), 0.99 * (theta - system.lower)
-            along = bounded_step(-descent, self._reduced, steering.radius, *room)
+            curvature = self._reduced
+            if system.parts and system.program.residuals and steering.curvature != "objective":
+                slopes = system.residual_slopes(nlp.iterate.x, self._tangents)
+                barrier = np.diag(self._diagonal[system.free])
+                gauss_newton = 2 * self._factor * slopes.T @ slopes + barrier
+                curvature = convexified(-descent, curvature, gauss_newton, *room)
+            along = bounded_step(-descent, curvature, steering.radius, *room)
         else:
             along = np.linalg.solve(self._reduced, descent)
         steering.proposed = steering.proposed or float(np.linalg.norm(along))

@@ -25,7 +25,7 @@ from equicon.solvers.equilibrium.starts import (
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
 from equicon.solvers.optimality.secant import SecantHessian
 from equicon.solvers.optimality.solution import Solution, conclude
-from equicon.solvers.optimality.trust_region import bounded_step
+from equicon.solvers.optimality.trust_region import bounded_step, convexified
 
 _LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
 # A point that was solved this many times less exactly than a trial is no fair rival to it, nor is
@@ -53,11 +53,12 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     while iterations < settings.max_iterations:
         theta = here.point.x[system.free]
         hessian = here.gauss_newton if falling_fast else None
-        if hessian is None:
-            hessian = secant.at(here) if system.parts else here.hessian
-        step = bounded_step(
-            here.gradient, hessian, radius, system.lower - theta, system.upper - theta
-        )
+        room = system.lower - theta, system.upper - theta
+        if hessian is None and system.parts and here.gauss_newton is not None:
+            hessian = convexified(here.gradient, secant.at(here), here.gauss_newton, *room)
+        elif hessian is None:
+            hessian = here.hessian
+        step = bounded_step(here.gradient, hessian, radius, *room)
         length = float(np.linalg.norm(step))
         promised = -float(here.gradient @ step + step @ hessian @ step / 2)
         level = max(1.0, abs(here.objective))

@@ -9,6 +9,27 @@ from equicon.program import Array
 
 # A slope of this part of the gradient counts as none, as does a step of this part of the radius.
 _NO_SLOPE, _AT_REST = 1e-2, 1e-3
+# Where a convex model's minimum is closer than this, the point may be a saddle.
+_NEAR = 1e-2
+
+
+def convexified(
+    gradient: Array, hessian: Array, gauss_newton: Array, lower: Array, upper: Array
+) -> Array:
+    """A sum of squares' Hessian or, where that curves down, a convex one in its place.
+
+    Far from a minimum, steps that follow the downward curvature soon fail, and Gauss-Newton steps
+    overshoot. So only what curves up is added to the Gauss-Newton part.
+    """
+    moving = _moving(gradient, lower, upper)
+    own = np.ix_(moving, moving)
+    if not np.isfinite(hessian).all() or np.linalg.eigvalsh(hessian[own]).min(initial=0.0) >= 0:
+        return hessian
+    values, vectors = np.linalg.eigh((hessian - gauss_newton)[own])
+    convex = gauss_newton.copy()
+    convex[own] += (vectors * np.maximum(values, 0)) @ vectors.T
+    is_near = np.linalg.norm(np.linalg.lstsq(convex[own], gradient[moving])[0]) < _NEAR
+    return hessian if is_near else convex
 
 
 def bounded_step(
@@ -17,8 +38,7 @@ def bounded_step(
     """A step within the radius and the bounds that lowers the quadratic model."""
     if not np.isfinite(hessian).all():
         raise EquilibriumError("the objective's curvature is not finite")
-    step = np.zeros(len(gradient))
-    moving = ~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0)))
+    step, moving = np.zeros(len(gradient)), _moving(gradient, lower, upper)
     while moving.any():
         slope = (gradient + hessian @ step)[moving]
         held = float(step[~moving] @ step[~moving])
@@ -34,6 +54,11 @@ def bounded_step(
         step += max(reach[first], 0.0) * move
         moving[first] = False
     return step
+
+
+def _moving(gradient: Array, lower: Array, upper: Array) -> Array:
+    """The parameters that the gradient does not press against a bound."""
+    return np.asarray(~(((lower >= 0) & (gradient > 0)) | ((upper <= 0) & (gradient < 0))))
 
 
 def _ball_step(gradient: Array, hessian: Array, radius: float) -> Array:
