@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equicon.program.expressions import Variable
-from equicon.program.factored import Factored
+from equicon.program.factored import Factored, product_of
 from equicon.program.graph import Leaf, Node, Operation, Point
-from equicon.program.tensor import Array, Axes, Axis, Tensor, contract, size_of, union
+from equicon.program.tensor import Array, Axes, Axis, Tensor, size_of, union
 
 # In a Hessian piece, twins from this number up belong to the second column.
 _SECOND = 32
@@ -89,18 +89,20 @@ class Derivatives:
             self._pieces[node] = Pieces(self._chain(node) if varies else {})
         return self._pieces[node]
 
-    def adjoints(self, weights: Mapping[Node, Tensor]) -> Iterator[tuple[Node, Tensor]]:
-        """The derivative of a weighted sum of nodes in every node below them, the last first."""
-        waiting = dict(weights)
+    def _adjoints(
+        self, weights: Mapping[Node, Tensor], degree: int
+    ) -> Iterator[tuple[Node, Tensor]]:
+        """The derivative of a weighted sum of nodes in those of some degree, the last first."""
+        waiting = {node: Factored((weight,)) for node, weight in weights.items()}
         for node in reversed(self._point.graph.nodes):
-            if (adjoint := waiting.pop(node, None)) is None:
+            if node not in waiting:
                 continue
-            yield node, adjoint
+            yield node, (adjoint := waiting.pop(node).tensor)
             if isinstance(node, Operation):
                 for at, slope in self._slopes_of(node).items():
-                    source = node.inputs[at]
-                    over = _without(union(node.axes, slope.axes), source.axes)
-                    _add(waiting, source, contract(slope, adjoint, over))
+                    if (source := node.inputs[at]).degree >= degree:
+                        over = _without(union(node.axes, slope.axes), source.axes)
+                        _add(waiting, source, product_of(slope, adjoint, over))
 
     def gradient(self, weights: Mapping[Node, Tensor]) -> Array:
         """The gradient of a weighted sum of nodes, with respect to all variables."""
@@ -127,7 +129,7 @@ class Derivatives:
     def _gradients(self, weights: Mapping[Node, Tensor], leading: Axis) -> Array:
         """A gradient for each position of an axis that the weights may have."""
         gradients = np.zeros((leading.size, len(self._point.x)))
-        for node, adjoint in self.adjoints(weights):
+        for node, adjoint in self._adjoints(weights, 1):
             if isinstance(node, Leaf):
                 node.add_to(gradients, adjoint.expanded((leading, *node.axes)))
         return gradients
@@ -136,7 +138,7 @@ class Derivatives:
         self, weights: Mapping[Node, Tensor]
     ) -> Iterator[tuple[Node, Node, Tensor, bool]]:
         """Each pair of a node's inputs, their weighted second derivative, and if they are one."""
-        for node, adjoint in self.adjoints(weights):
+        for node, adjoint in self._adjoints(weights, 2):
             if isinstance(node, Operation) and (active := self._active(node)):
                 inputs = self._point.inputs(node)
                 curvatures = self._point.primitive(node).curvatures(inputs, active, adjoint)

@@ -7,9 +7,11 @@ far cheaper than forming their product, and so is scaling it.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import lru_cache
 from itertools import combinations
+
+import numpy as np
 
 from equicon.program.tensor import Axes, Axis, Tensor, contract, size_of, union
 
@@ -18,15 +20,16 @@ Term = tuple[Tensor, ...]
 _SMALL = 30_000
 # Above this many, a pass over an array costs more than a further factor does in every product.
 _LARGE = 100_000
+_MANY_TERMS = 3
 
 
 class Factored:
     """A sum of terms, each the broadcast product of some tensors."""
 
-    __slots__ = ("_tensor", "terms")
+    __slots__ = ("_is_tidy", "_tensor", "terms")
 
     def __init__(self, *terms: Term) -> None:
-        self.terms = terms
+        self.terms, self._is_tidy = terms, len(terms) < _MANY_TERMS
         self._tensor: Tensor | None = None
 
     @property
@@ -38,23 +41,21 @@ class Factored:
     def tensor(self) -> Tensor:
         """The product, multiplied out."""
         if self._tensor is None:
-            self._tensor = _total(_reduced(term, (), True)[0] for term in self.terms)
+            self._tensor = _multiplied_out(self.terms)
         return self._tensor
 
     def times(self, other: Term, over: Axes = ()) -> Factored:
         """The product with further factors, summed over some axes."""
-        return _collected([_reduced(term + other, over, False) for term in self.terms])
+        return _collected([_reduced(term + other, over, False) for term in self._tidy()])
 
     def dot(self, other: Factored, over: Axes) -> Tensor:
         """The product with another, summed over some axes and multiplied out."""
-        return _total(_reduced(a + b, over, True)[0] for a in self.terms for b in other.terms)
+        return _total(_reduced(a + b, over, True)[0] for a in self._tidy() for b in other._tidy())
 
     def outer(self, other: Factored, over: Axes) -> Factored:
-        """The same, with the factors kept of any term that is much larger than they are."""
-        terms = [_reduced(a + b, over, False) for a in self.terms for b in other.terms]
-        return _collected(
-            [term if _is_sparing(term) else _reduced(term, (), True) for term in terms]
-        )
+        """The same, with the factors kept of any large term."""
+        terms = [_reduced(a + b, over, False) for a in self._tidy() for b in other._tidy()]
+        return _collected([t if _size(t) > _LARGE else _reduced(t, (), True) for t in terms])
 
     def plus(self, other: Factored) -> Factored:
         """The broadcast sum."""
@@ -63,6 +64,68 @@ class Factored:
     def renamed(self, names: Mapping[Axis, Axis]) -> Factored:
         """The same numbers under other axes."""
         return Factored(*(tuple(f.renamed(names) for f in term) for term in self.terms))
+
+    def _tidy(self) -> tuple[Term, ...]:
+        """The terms, after merging them if they cost more to carry along than their sum to form."""
+        if not self._is_tidy:
+            dense = [term for term in self.terms if not _is_sparing(term)]
+            if sum(len(term) > 1 for term in dense) >= _MANY_TERMS:
+                self.terms = (*filter(_is_sparing, self.terms), (_multiplied_out(dense),))
+            self._is_tidy = True
+        return self.terms
+
+
+def product_of(left: Tensor, right: Tensor, over: Axes) -> Factored:
+    """A product summed over some axes. A large outer product is kept as its factors."""
+    if not over and _is_sparing((left, right)):
+        return Factored((left, right))
+    return Factored((contract(left, right, over),))
+
+
+def _multiplied_out(terms: Sequence[Term]) -> Tensor:
+    """The sum of some terms. Those with the same large factor take one pass over it together."""
+    if len(terms) == 1:
+        return _reduced(terms[0], (), True)[0]
+    tensors, outer_products = [], []
+    scaling: dict[Hashable, tuple[Tensor, list[Term]]] = {}
+    for term in terms:
+        *rest, largest = sorted(term, key=lambda factor: factor.array.size)
+        if not rest or (size := _size(term)) <= _SMALL:
+            tensors.append(_reduced(term, (), True)[0])
+        elif largest.array.size < size:
+            outer_products.append(term)
+        else:
+            key = largest.array.ctypes.data, largest.array.strides, largest.axes
+            scaling.setdefault(key, (largest, []))[1].append(tuple(rest))
+    for largest, rests in scaling.values():
+        whole = (largest, _multiplied_out(rests)) if len(rests) > 1 else (largest, *rests[0])
+        tensors.append(_reduced(whole, (), True)[0])
+    return _total([*tensors, *_as_matrix_product(outer_products)])
+
+
+def _as_matrix_product(terms: list[Term]) -> list[Tensor]:
+    """Outer products of small tensors, stacked so that one matrix product forms and adds them."""
+    if len(terms) > 1:
+        axes, one = union(*(factor.axes for term in terms for factor in term)), Tensor.scalar(1.0)
+        sides = [
+            [(one, *(f for f in term if (axes[-1] in f.axes) == inner)) for term in terms]
+            for inner in (False, True)
+        ]
+        spans = [union(*(f.axes for term in side for f in term)) for side in sides]
+        if len(terms) * sum(map(size_of, spans)) < size_of(axes):
+            number = Axis(-1, 0, len(terms))
+            left, right = (
+                Tensor(
+                    np.stack([_reduced(t, (), True)[0].expanded(own) for t in side]), (number, *own)
+                )
+                for side, own in zip(sides, spans, strict=True)
+            )
+            return [contract(left, right, (number,))]
+    return [_reduced(term, (), True)[0] for term in terms]
+
+
+def _size(term: Term) -> int:
+    return size_of(union(*(factor.axes for factor in term)))
 
 
 def _total(tensors: Iterable[Tensor]) -> Tensor:
@@ -76,10 +139,6 @@ def _collected(terms: list[Term]) -> Factored:
     if len(terms) == 1:
         return Factored(*terms)
     whole, products = [t[0] for t in terms if len(t) == 1], [t for t in terms if len(t) > 1]
-    # Many terms cost more to carry along than their sum costs to form.
-    if len(products) > 3:
-        whole += [_reduced(term, (), True)[0] for term in products if not _is_sparing(term)]
-        products = [term for term in products if _is_sparing(term)]
     return Factored(*products, *_merged(whole))
 
 
@@ -95,7 +154,7 @@ def _merged(tensors: list[Tensor]) -> list[Term]:
 
 def _is_sparing(term: Term) -> bool:
     """Whether some tensors are much smaller than their broadcast product, which is large."""
-    size = size_of(union(*(factor.axes for factor in term)))
+    size = _size(term)
     return size > _LARGE and size > 3 * max(factor.array.size for factor in term)
 
 

@@ -38,6 +38,8 @@ class Node:
     reads: frozenset[Variable] = frozenset()
     #: Those of them in which it has a derivative.
     varies_with: frozenset[Variable] = frozenset()
+    #: 0 if it has no derivative, 1 if it is linear in the variables, and otherwise 2.
+    degree: int = 0
 
 
 @dataclass(eq=False, kw_only=True)
@@ -136,9 +138,11 @@ class Graph:
         primitive: Primitive
         if isinstance(expression, Elementwise):
             inputs: list[Node] = []
-            primitive = Kernel(self._fuse(expression, inputs), axes)
+            primitive = Kernel(formula := self._fuse(expression, inputs), axes)
+            degree = _degree(formula, inputs)
         else:
             inputs = [self._compile(argument) for argument in expression.arguments]
+            degree = sum(node.degree for node in inputs) * (1 if isinstance(expression, Sum) else 2)
             if isinstance(expression, Reduction):
                 over = union(index.axis for index in expression.over)
                 primitive = Contraction(over) if isinstance(expression, Sum) else Peak(over)
@@ -147,7 +151,8 @@ class Graph:
                 primitive = expression.primitive
         reads = frozenset().union(*(node.reads for node in inputs))
         varies = frozenset().union(*(n.varies_with for n in inputs if type(primitive) is not Peak))
-        return Operation(0, axes, reads, varies, primitive=primitive, inputs=inputs)
+        degree = min(degree, 2) * bool(varies)
+        return Operation(0, axes, reads, varies, degree, primitive=primitive, inputs=inputs)
 
     def _leaf(self, reference: Reference) -> Leaf:
         variable, axes = reference.variable, reference.axes
@@ -158,7 +163,7 @@ class Graph:
         own, flat = frozenset([variable]), positions.ravel()
         span = slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else None
         return Leaf(
-            0, axes, own, own, variable=variable, positions=positions, columns=columns, span=span
+            0, axes, own, own, 1, variable=variable, positions=positions, columns=columns, span=span
         )
 
     def _fuse(self, expression: Elementwise, inputs: list[Node]) -> Formula:
@@ -178,6 +183,16 @@ class Graph:
                     inputs.append(node)
                 operands.append(inputs.index(node))
         return (expression.operation, *operands)
+
+
+def _degree(formula: Formula, inputs: list[Node]) -> int:
+    if not isinstance(formula, tuple):
+        return inputs[formula].degree if isinstance(formula, int) else 0
+    operation, degrees = formula[0], [_degree(operand, inputs) for operand in formula[1:]]
+    if operation in ("add", "subtract", "negative"):
+        return max(degrees)
+    is_product = operation == "multiply" or (operation == "divide" and not degrees[1])
+    return sum(degrees) * (1 if is_product else 2)
 
 
 def _structure(expression: Expression) -> Hashable:

@@ -68,7 +68,7 @@ def equations(markets: Data) -> Equations:
     )
 
     buyers = logistic(inclusive_value)
-    chances = products.shares(inclusive_value), utility - inclusive_value, log_within
+    chances = products.shares(inclusive_value), utility + -inclusive_value, log_within
     program.outputs |= {"shares": shares, "choice": choice, "purchases": buyers.sum(market)}
     purchases = Purchases(consumers, product, buyers, buyers**2, *chances)
     return Equations(program, product, mean_utility, purchases=purchases)
