@@ -8,8 +8,9 @@ far cheaper than forming their product, and so is scaling it.
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,9 @@ _SMALL = 30_000
 # Above this many, a pass over an array costs more than a further factor does in every product.
 _LARGE = 100_000
 _MANY_TERMS = 3
+# All orders are tried for a large product of this many factors. Moving an element costs as much as
+# the second number of multiplications, and gathering it as much as the third number of moves.
+_SEARCHED, _PER_ELEMENT, _STRIDED = 4, 10, 4
 
 
 class Factored:
@@ -160,7 +164,7 @@ def _is_sparing(term: Term) -> bool:
 
 def _reduced(term: Term, over: Axes, fully: bool) -> Term:
     factors = list(term)
-    for a, b, summed in _order(tuple([factor.axes for factor in term]), over, fully):
+    for _, a, b, summed, _ in _order(tuple([factor.axes for factor in term]), over, fully):
         other = factors.pop(b) if b != a else Tensor.scalar(1.0)
         factors[a] = contract(factors[a], other, summed)
     return tuple(factors)
@@ -173,24 +177,56 @@ def _is_free(product: int, a: int, b: int) -> bool:
     return product <= max(_SMALL, a, b) and not only_scales
 
 
+class _Step(NamedTuple):
+    """One product of two factors. It takes the place of the first, and the second is dropped."""
+
+    size: int
+    first: int
+    second: int
+    summed: Axes
+    axes: Axes
+
+
 @lru_cache(maxsize=16384)
-def _order(shapes: tuple[Axes, ...], over: Axes, fully: bool) -> list[tuple[int, int, Axes]]:
-    """Which pairs to multiply, smallest result first, and the axes that each sums away."""
-    left, steps = list(shapes), []
-    if len(left) == 1:
-        return [(0, 0, over)] if over else []
-    while len(left) > 1:
-        options = []
-        for a, b in combinations(range(len(left)), 2):
-            others = union(*(axes for at, axes in enumerate(left) if at not in (a, b)))
-            summed = tuple(axis for axis in over if axis not in others)
-            result = tuple(axis for axis in union(left[a], left[b]) if axis not in summed)
-            options.append((size_of(result), a, b, summed, result))
-        free = [o for o in options if _is_free(o[0], size_of(left[o[1]]), size_of(left[o[2]]))]
-        if not (free or fully or over):
-            break
-        _, a, b, summed, left[a] = min(free or options)
-        del left[b]
-        over = tuple(axis for axis in over if axis not in summed)
-        steps.append((a, b, summed))
-    return steps
+def _order(shapes: tuple[Axes, ...], over: Axes, fully: bool) -> list[_Step]:
+    """Which pairs to multiply, the smallest result first as a rule."""
+    if len(shapes) == 1:
+        return [_Step(0, 0, 0, over, ())] if over else []
+    options = []
+    for a, b in combinations(range(len(shapes)), 2):
+        others = union(*(axes for at, axes in enumerate(shapes) if at not in (a, b)))
+        summed = tuple(axis for axis in over if axis not in others)
+        axes = tuple(axis for axis in union(shapes[a], shapes[b]) if axis not in summed)
+        options.append(_Step(size_of(axes), a, b, summed, axes))
+    free = [
+        o for o in options if _is_free(o.size, *map(size_of, (shapes[o.first], shapes[o.second])))
+    ]
+    if not (free or fully or over):
+        return []
+
+    def beginning_with(step: _Step) -> list[_Step]:
+        rest = tuple(axis for axis in over if axis not in step.summed)
+        return [step, *_order(_after(shapes, step), rest, fully)]
+
+    if fully and len(shapes) <= _SEARCHED and max(map(size_of, shapes)) > _SMALL:
+        return min(map(beginning_with, sorted(options)), key=partial(_cost, shapes))
+    return beginning_with(min(free or options))
+
+
+def _after(shapes: tuple[Axes, ...], step: _Step) -> tuple[Axes, ...]:
+    left = list(shapes)
+    left[step.first] = step.axes
+    return tuple(axes for at, axes in enumerate(left) if at != step.second)
+
+
+def _cost(shapes: tuple[Axes, ...], steps: list[_Step]) -> float:
+    """About how many elements some products read and write, with their arithmetic counted in."""
+    total = 0.0
+    for step in steps:
+        a, b = shapes[step.first], shapes[step.second]
+        moved, both = size_of(a) + size_of(b) + step.size, union(a, b)
+        # Matrices along outer axes must first be gathered, one for each innermost element.
+        is_strided = step.summed and both[-1] in a and both[-1] in b and both[-1] in step.axes
+        total += moved * (_STRIDED if is_strided else 1) + size_of(both) / _PER_ELEMENT
+        shapes = _after(shapes, step)
+    return total

@@ -8,7 +8,6 @@ Jacobian in the unknowns is square.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -199,14 +198,10 @@ class System:
         ]
 
     @cached_property
-    def leading(self) -> System | None:
-        """The leading blocks as a system, if they can be solved first. Its vector begins ours."""
-        if not self.program._leading or self.divided:
-            return None
-        program = copy(self.program)
-        program.blocks, program.objective = program.blocks[: program._leading], None
-        program.unknowns, program._leading = [block.unknown for block in program.blocks], 0
-        return System(program, divisible=False)
+    def stretches(self) -> list[list[CompiledBlock]]:
+        """The undivided blocks, cut where the leading ones can be solved before the others."""
+        cut = 0 if self.divided else self.program._leading
+        return [own for own in (self.undivided[:cut], self.undivided[cut:]) if own]
 
     def start(self, values: Mapping[str, Array] | None = None) -> Array:
         """The declared start, with any of `values` that match a free parameter or an unknown."""

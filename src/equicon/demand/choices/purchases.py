@@ -48,14 +48,15 @@ class Grouped:
         codes: Each product's group. Groups are numbered across all markets, market by market.
         group: What a group is called.
         member: What a product is called as a member of its group.
+        **finer: The codes of any subgroups, by their name.
     """
 
     def __init__(
-        self, product: Index, consumer: Index, codes: Array, group: str, member: str
+        self, product: Index, consumer: Index, codes: Array, group: str, member: str, **finer: Array
     ) -> None:
         self._product, self._consumer, self._codes = product, consumer, codes
-        markets = product.groups[np.unique(codes, return_index=True)[1]]
-        self.group = Index(group, len(markets), within=product.within, groups=markets, outer=True)
+        self.group = _coarser(group, codes, product.within, product.groups)
+        self.subgroups = [_coarser(name, own, self.group, codes) for name, own in finer.items()]
         self.member = Index(member, product.labels, within=self.group, groups=codes, outer=True)
         # Groups are short, so arrays are faster with a later copy of the consumers innermost.
         self.consumer = consumer.alias(consumer.name)
@@ -69,3 +70,9 @@ class Grouped:
         """A quantity over groups, for each product's own group."""
         value = value.at(self.consumer, self._consumer)
         return value.at(self.group, data(places(self.group.groups)[self._codes], self._product))
+
+
+def _coarser(name: str, codes: Array, within: Index | None, groups: Array) -> Index:
+    """The set that the products' `codes` number, nested in the one that their `groups` do."""
+    own = groups[np.unique(codes, return_index=True)[1]]
+    return Index(name, len(own), within=within, groups=own, outer=True)

@@ -14,16 +14,15 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.data.formulas.changes import slopes
-from equicon.data.values.identifiers import joint_codes, places
+from equicon.data.values.identifiers import joint_codes
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.purchases import Grouped, Purchases
+from equicon.demand.choices.product_lines import ProductLines
+from equicon.demand.choices.purchases import Purchases
 from equicon.demand.tastes import column
-from equicon.program import Array, Expression, Index, Program, asinh, data, exp, full
+from equicon.program import Expression, Index, Program, asinh, data, exp, full
 
 # The logarithm of cost is bent at this share of the price, so that it exists at every trial.
 _LEAST_COST = 1e-6
-# One unknown costs the solvers as much as this many elements of an array.
-_UNKNOWN_COST = 5
 
 
 def add_pricing(
@@ -34,18 +33,16 @@ def add_pricing(
     product, consumers = purchases.product, purchases.consumers
     portfolios = joint_codes(product.groups, markets.firms)
     ranges = portfolios if markets.nests is None else joint_codes(portfolios, markets.nests)
-    codes = _lines(ranges, product.groups)
-    lines = Grouped(product, consumers.index, codes, "product_line", "priced_product")
+    lines = ProductLines(product, consumers.index, ranges, may_share=markets.nests is None)
     offer, unit = lines.member, markets.price_unit
 
     # Demand does not depend on the markups.
     program._leading = len(program.blocks)
     markup = program.unknown("markup", over=offer)
     choice = exp(lines.by_member(purchases.log_choice))
-    profit = _total(
+    profit = lines.total(
         program,
         "firm_profit",
-        lines,
         choice * markup,
         portfolios,
         latex=r"\Pi_{ift} = \sum_{k \in f} c_{ikt}\, \eta_{kt}",
@@ -57,10 +54,9 @@ def add_pricing(
     diverted, direct = staying * profit, buyers
     latex = r"B_{it} \eta_{jt} - K_{it} \Pi_{ift}"
     if purchases.log_within is not None:
-        within = _total(
+        within = lines.total(
             program,
             "firm_nest_profit",
-            lines,
             exp(lines.by_member(purchases.log_within)) * markup,
             ranges,
             latex=r"\Pi_{ifgt} = \sum_{k \in f \cap g} c_{ikt \mid g}\, \eta_{kt}",
@@ -108,40 +104,3 @@ def _price_slope(program: Program, markets: ChoiceData, purchases: Purchases) ->
     terms = slopes(markets.random_terms, table, price)
     tastes = [taste for taste in markets.tastes if terms.matrix[:, taste.term].any()]
     return total + purchases.consumers.utility(program, tastes, terms, product)
-
-
-def _lines(ranges: Array, markets: Array) -> Array:
-    """Each row's product line: its firm's products, cut into pieces of about one length.
-
-    Groups are stored at the size of the largest, which would be wasteful where firms are unequal.
-    """
-    sizes, market = np.bincount(ranges), markets[np.unique(ranges, return_index=True)[1]]
-
-    def work(length: int) -> float:
-        return float(np.bincount(market, -(-sizes // length)).max() * (length + _UNKNOWN_COST))
-
-    return joint_codes(ranges, places(ranges) // min(range(sizes.max(), 0, -1), key=work))
-
-
-def _total(
-    program: Program,
-    name: str,
-    lines: Grouped,
-    value: Expression,
-    owners: Array,
-    *,
-    latex: str,
-    meaning: str,
-) -> Expression:
-    """For each line, the sum of `value` over all the lines of its owner."""
-    line = lines.group
-    owner = owners[np.unique(lines.member.groups, return_index=True)[1]]
-    running, total = program.unknown(name, over=(line, lines.consumer)), value.sum(lines.member)
-    if (continued := places(owner) > 0).any():
-        total += data(continued, line) * running.previous(line)
-        meaning += " It is a running sum over the firm's product lines."
-    program.constrain(
-        name, determines=running, equation=running == total, latex=latex, meaning=meaning
-    )
-    last = np.searchsorted(owner, owner, side="right") - 1
-    return running.at(line, data(places(line.groups)[last], line)) if continued.any() else running

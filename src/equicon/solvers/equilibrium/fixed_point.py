@@ -27,6 +27,8 @@ from equicon.solvers.profile import Profile
 _PATIENCE, _BEFORE_NEWTON = 30, 10
 # The relative accuracy of an iterative solve for a Newton step.
 _STEP_ACCURACY = 1e-4
+# A large program keeps its Jacobian if so many more steps with it should end the solve.
+_CHORD_STEPS = 3
 
 
 class Equilibrium:
@@ -54,9 +56,10 @@ class Equilibrium:
         self.structure = Structure(system, self.profile.linear, self.monitor)
         self._blocks = [block for block in system.undivided if block.unknown.name not in hold]
         self._may_use_newton = not hold
-        self._leading = system.leading and Equilibrium(
-            system.leading, profile, self.monitor, hold=hold
-        )
+        self._stretches = [self.structure]
+        if len(system.stretches) > 1:
+            shared = system, self.profile.linear, self.monitor
+            self._stretches = [Structure(*shared, stretch) for stretch in system.stretches]
         #: The relative accuracy of the tangents that follow each solve of a nested search.
         self.tangent_accuracy = 0.0
         # Those tangents, if the last Newton step of a part was so short that its Jacobian serves.
@@ -83,34 +86,13 @@ class Equilibrium:
         with np.errstate(all="ignore"):
             if self._parts:
                 return self._by_parts(x, lambda part, own: part.solve(own, tolerance, effort))
-            blocks = self._blocks
-            if self._leading:
-                size, rows = self._leading.system.size, self._leading.system.rows
-                x = np.r_[self._leading.solve(x[:size], tolerance, effort).x, x[size:]]
-                blocks = [block for block in blocks if block.rows.start >= rows]
-            sweeper = Sweeper(self.structure, blocks, x, plain=False)
-            limit = self.monitor.sweeps + int(effort * settings.max_sweeps)
-            # After exact updates, a second sweep finds nothing left to move.
-            for _ in range(1 + self.system.program.exact_updates):
-                sweeper.sweep()
-            newton = self._may_use_newton and self.structure.is_direct(sweeper.point)
-            if not newton and sweeper.error > tolerance:
-                sweeper.calibrate()
-            patient = newton or not self._may_use_newton
-            while sweeper.error > tolerance and self.monitor.sweeps < limit:
-                before = sweeper.error
-                if newton:
-                    self._newton(sweeper, tolerance, limit)
-                else:
-                    patience = _PATIENCE if patient else _BEFORE_NEWTON
-                    self._accelerate(sweeper, tolerance, limit, patience)
-                if sweeper.error > 0.5 * before and patient and not newton:
-                    break
-                newton, patient = self._may_use_newton and not newton, True
-            # Rounding can stop the error a little short of a tolerance near its own size.
-            if sweeper.error > max(tolerance, sweeper.noise()):
-                raise sweeper.failure()
-            return sweeper.finish()
+            point = self.system.point(x)
+            for stretch in self._stretches:
+                blocks = [block for block in stretch.blocks if block in self._blocks]
+                sweeper = Sweeper(stretch, blocks, point, plain=False)
+                self._converge(sweeper, tolerance, int(effort * settings.max_sweeps))
+                point = sweeper.finish()
+            return point
 
     def iterate(self, x: Array, tolerance: float, most_sweeps: int) -> Point:
         """The same by plain successive approximation, as the papers solve it."""
@@ -119,7 +101,7 @@ class Equilibrium:
                 return self._by_parts(
                     x, lambda part, own: part.iterate(own, tolerance, most_sweeps)
                 )
-            sweeper = Sweeper(self.structure, self._blocks, x, plain=True)
+            sweeper = Sweeper(self.structure, self._blocks, self.system.point(x), plain=True)
             for _ in range(most_sweeps):
                 if sweeper.sweep() <= tolerance:
                     return sweeper.finish()
@@ -147,12 +129,37 @@ class Equilibrium:
 
         of_parts = each(residuals, range(len(self._parts)))
         self.monitor.sweeps += max(own.monitor.sweeps for own in self._parts)
-        point = Sweeper(self.structure, self._blocks, found, plain=False).finish()
+        point = Sweeper(self.structure, self._blocks, system.point(found), plain=False).finish()
         system.assume_residuals(point, of_parts)
         return point
 
+    def _converge(self, sweeper: Sweeper, tolerance: float, most_sweeps: int) -> None:
+        limit = self.monitor.sweeps + most_sweeps
+        # After exact updates, a second sweep finds nothing left to move.
+        for _ in range(1 + self.system.program.exact_updates):
+            sweeper.sweep()
+        if sweeper.error <= tolerance:
+            return
+        newton = self._may_use_newton and sweeper.structure.is_direct(sweeper.point)
+        if not newton:
+            sweeper.calibrate()
+        patient = newton or not self._may_use_newton
+        while sweeper.error > tolerance and self.monitor.sweeps < limit:
+            before = sweeper.error
+            if newton:
+                self._newton(sweeper, tolerance, limit)
+            else:
+                patience = _PATIENCE if patient else _BEFORE_NEWTON
+                self._accelerate(sweeper, tolerance, limit, patience)
+            if sweeper.error > 0.5 * before and patient and not newton:
+                break
+            newton, patient = self._may_use_newton and not newton, True
+        # Rounding can stop the error a little short of a tolerance near its own size.
+        if sweeper.error > max(tolerance, sweeper.noise()):
+            raise sweeper.failure()
+
     def _accelerate(self, sweeper: Sweeper, tolerance: float, limit: int, patience: int) -> None:
-        learnt = self.structure.inverse if sweeper.mirrors_linear_sweep else None
+        learnt = sweeper.structure.inverse if sweeper.mirrors_linear_sweep else None
         anderson = Anderson(len(sweeper.state), learnt)
         best, progress = sweeper.save(), (sweeper.error, self.monitor.sweeps)
         while sweeper.error > tolerance and self.monitor.sweeps < limit:
@@ -171,32 +178,42 @@ class Equilibrium:
             sweeper.restore(best)
 
     def _newton(self, sweeper: Sweeper, tolerance: float, limit: int) -> None:
+        jacobian: Linearization | None = None
         while sweeper.error > tolerance and self.monitor.sweeps < limit:
             here = sweeper.save()
             sweeper.rewind()
             try:
-                step = sweeper.select(self._newton_step(sweeper.point, here.error))
+                step, jacobian = self._newton_step(sweeper, here.error, jacobian)
             except EquilibriumError:
                 return sweeper.restore(here)
             origin = sweeper.state
             for length in (1.0, 0.5, 0.2, 0.05):
                 enough = (1 - 0.1 * length) * np.linalg.norm(here.change)
-                finite = np.isfinite(sweeper.attempt(origin + length * step))
+                finite = np.isfinite(sweeper.attempt(origin + length * sweeper.select(step)))
                 if finite and np.linalg.norm(sweeper.change) < enough:
                     break
                 sweeper.restore(here)
             else:
                 return None
+            rate = min(2 * sweeper.error / here.error, 1.0)
+            if not self.system.is_large or sweeper.error * rate**_CHORD_STEPS > tolerance:
+                jacobian = None
         return None
 
-    def _newton_step(self, point: Point, error: float) -> Array:
-        residuals, self._tangents = self.system.constraints(point)[None], None
-        if error > self._serves_within:
-            jacobian = Linearization(self.structure, point, unknowns_only=True)
-            return np.asarray(jacobian.solve(-residuals, _STEP_ACCURACY)[0])
-        jacobian = Linearization(self.structure, point)
+    def _newton_step(
+        self, sweeper: Sweeper, error: float, jacobian: Linearization | None
+    ) -> tuple[Array, Linearization]:
+        """A step, and the Jacobian that made it, which is the one given if that will do."""
+        structure, point, self._tangents = sweeper.structure, sweeper.point, None
+        residuals = np.zeros((1, self.system.rows))
+        for block in structure.blocks:
+            residuals[0, block.rows] = self.system.residual(point, block)
+        if error > self._serves_within or structure is not self.structure:
+            jacobian = jacobian or Linearization(structure, point, unknowns_only=True)
+            return jacobian.solve(-residuals, _STEP_ACCURACY)[0], jacobian
+        jacobian = Linearization(structure, point)
         accuracy = min(_STEP_ACCURACY, self._serves_within)
-        step = np.asarray(jacobian.solve_with_tangents(-residuals, accuracy)[0])
+        step = jacobian.solve_with_tangents(-residuals, accuracy)[0]
         if np.abs(step).max() <= self._serves_within:
             self._tangents = jacobian.tangents(accuracy)
-        return step
+        return step, jacobian

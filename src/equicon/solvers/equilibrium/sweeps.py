@@ -38,11 +38,10 @@ class Sweeper:
     """
 
     def __init__(
-        self, structure: Structure, blocks: Sequence[CompiledBlock], x: Array, *, plain: bool
+        self, structure: Structure, blocks: Sequence[CompiledBlock], point: Point, *, plain: bool
     ) -> None:
-        self._structure, self._plain = structure, plain
+        self.structure, self.point, self._plain = structure, point, plain
         system = structure.system
-        self.point = system.point(x)
         self._carried = [
             block
             for at, block in enumerate(blocks)
@@ -66,7 +65,7 @@ class Sweeper:
     @property
     def mirrors_linear_sweep(self) -> bool:
         """Whether its state is the space in which the linear solves close their loop."""
-        return self._carried == self._structure.system.feedback
+        return self._carried == self.structure.feedback
 
     @property
     def state(self) -> Array:
@@ -79,8 +78,8 @@ class Sweeper:
 
     def sweep(self) -> float:
         """Sweep once and return the error. Raises `EquilibriumError` if a block breaks down."""
-        self._structure.monitor.check()
-        self._structure.monitor.sweeps += 1
+        self.structure.monitor.check()
+        self.structure.monitor.sweeps += 1
         before, self.error, self._before_update = self.state, np.inf, None
         left = max([self._solve(block) for block in self._loop], default=0.0)
         self.change = self.state - before
@@ -124,7 +123,7 @@ class Sweeper:
 
     def restore(self, snapshot: Snapshot) -> None:
         """Return to a saved position."""
-        self.point = self._structure.system.point(snapshot.x)
+        self.point = self.structure.system.point(snapshot.x)
         self.change, self.error, self._before_update = snapshot.change, snapshot.error, None
 
     def noise(self) -> float:
@@ -166,7 +165,7 @@ class Sweeper:
                 self._before_update = self.point.copy()
             self.point[block.unknown] = _finite(block, values)
             return 0.0
-        system = self._structure.system
+        system = self.structure.system
         residual = _finite(block, system.residual(self.point, block))
         for _ in range(_NEWTON_STEPS):
             solve, distance = self._factors(block, fresh=exactly or len(self._loop) == 1)
@@ -188,7 +187,7 @@ class Sweeper:
         distance = float(np.abs(self.point.x - there).max())
         if fresh or solve is None or not distance < reach:
             jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
-            solve = self._structure.factorizer(block, jacobians)(jacobians)
+            solve = self.structure.factorizer(block, jacobians)(jacobians)
             there, reach, distance = self.point.x.copy(), _NEAR, 0.0
         self._factorized[block] = there, max(_WEAR * reach, _UNMOVED), solve
         return solve, distance

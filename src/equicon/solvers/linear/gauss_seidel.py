@@ -61,7 +61,7 @@ def sweep_of(system: System, stages: Sequence[Stage], jacobians: Jacobians) -> S
     first = end = len(stages)
     feedback = [np.empty(0, int)]
     if any(later):
-        # Only the first stage can have several blocks.
+        # A stage of several blocks closes its own loop, so nothing before it reads them.
         fed = [at for at in range(1, end) if stages[at].blocks[0] in system.feedback]
         first, end = min(fed[0], [bool(own) for own in later].index(True)), fed[-1] + 1
         feedback = [np.r_[system.spans[stages[at].blocks[0].unknown]] for at in fed]

@@ -48,7 +48,8 @@ class Linearization:
         #: The relative accuracy of an iterative solve, unless another is asked for.
         self.tolerance = structure.settings.tolerance
         self.point = point
-        self._variables = system.program.unknowns if unknowns_only else system.variables
+        own = [block.unknown for block in structure.blocks]
+        self._variables = own if unknowns_only else system.variables
         self._tangents: tuple[float, Array] | None = None
 
     @cached
@@ -59,7 +60,7 @@ class Linearization:
     @cached
     def jacobians(self) -> Jacobians:
         """The pieces of each block's Jacobian."""
-        return {b: self.derivatives.jacobian(b.residual) for b in self.system.undivided}
+        return {b: self.derivatives.jacobian(b.residual) for b in self._structure.blocks}
 
     def release(self) -> None:
         """Free the large arrays, here and at the point. They are computed again if needed."""
@@ -171,7 +172,7 @@ class Linearization:
         """Whether to repeat every array for each direction, in place of making Hessian pieces."""
         graph = self.point.graph
         pairs = max(len(node.varies_with) for node in graph.nodes) ** 2
-        return not self.system.leading and graph.largest * len(directions) <= _PAIR * pairs
+        return len(self.system.stretches) < 2 and graph.largest * len(directions) <= _PAIR * pairs
 
     def _weights(self, multipliers: Array, objective_weight: float) -> dict[Node, Tensor]:
         """The Lagrangian's weights, without those that are zero or are left to the parts."""
@@ -203,7 +204,7 @@ class Linearization:
 
     def _ask_for(self, tolerance: float) -> None:
         self._structure.stages(self.jacobians)
-        if (loop := self._structure.sparse_loop) is not None:
+        for loop in self._structure.sparse_loops:
             loop.tolerance = tolerance / 10
 
     def _embed(self, feedback: Array) -> Array:
@@ -228,5 +229,5 @@ class Linearization:
             self._spaces[transposed] = KrylovSpace(
                 len(self._sweep.feedback), structure.inverse, transposed
             )
-        block = self.system.feedback[-1].name
+        block = structure.feedback[-1].name
         raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)

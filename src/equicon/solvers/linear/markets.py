@@ -78,8 +78,8 @@ class MarketFactorizer:
         """Each market's across × back / pivot."""
         columns = tuple(axis._replace(twin=axis.twin + 1) for axis in back.own)
         inner = across.names | dict(zip(back.own, columns, strict=True))
-        right = back.piece.times((self._eliminated.layout.spread(1 / pivot),)).renamed(inner)
-        product = across.piece.dot(right, across.own)
+        right = back.piece.times((_varying(self._eliminated.layout.spread(1 / pivot)),))
+        product = across.piece.dot(right.renamed(inner), across.own)
         return _matrices(product, self._batch, self._own(self._kept), columns)
 
     def _span(self, block: CompiledBlock) -> slice:
@@ -126,6 +126,15 @@ class _Coupling:
         pulled = self.piece.dot(Factored((self._rows.spread(vectors, leading),)), summed)
         usual = {name: axis for axis, name in self.names.items()}
         return self._columns.flatten(pulled.renamed(usual), leading)
+
+
+def _varying(tensor: Tensor) -> Tensor:
+    """The tensor without the axes along which it is constant."""
+    for axis in tensor.axes[::-1]:
+        first = tensor.take({axis: Tensor.scalar(0)})
+        if (tensor.array == first.aligned(tensor.axes)).all():
+            tensor = first
+    return tensor
 
 
 def _matrices(tensor: Tensor, batch: Axes, rows: Axes, columns: Axes) -> Array:

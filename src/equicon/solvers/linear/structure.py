@@ -32,34 +32,40 @@ class Stage(NamedTuple):
 
 
 class Structure:
-    """What the linear solves of one system share at every point."""
+    """What the linear solves of one system, or of one of its stretches, share at every point."""
 
-    def __init__(self, system: System, settings: LinearSettings, monitor: Monitor) -> None:
+    def __init__(
+        self,
+        system: System,
+        settings: LinearSettings,
+        monitor: Monitor,
+        stretch: list[CompiledBlock] | None = None,
+    ) -> None:
         self.system, self.settings, self.monitor = system, settings, monitor
+        self.blocks = stretch or system.undivided
+        self.feedback = [block for block in system.feedback if block in self.blocks]
         self._factorizers: dict[CompiledBlock, Factorizer] = {}
         self._stages: list[Stage] | None = None
-        self.sparse_loop: SparseLoop | None = None
+        self.sparse_loops: list[SparseLoop] = []
         #: Approximately closes the loop among the unknowns that feed back.
         self.inverse = Inverse()
-        blocks, last = system.undivided, (system.leading or system).rows
-        feedback = [b for b in system.feedback if b in blocks and b.rows.stop <= last]
-        self._loop = blocks[: blocks.index(feedback[-1]) + 1] if feedback else []
-        # A loop through a sum against sparse data has a Jacobian that is cheap to assemble.
-        self._sparse = any(isinstance(block.unknown, Auxiliary) for block in self._loop)
+        self._loops = [
+            own[: own.index(fed[-1]) + 1]
+            for own in ([stretch] if stretch else system.stretches)
+            if (fed := [block for block in own if block in self.feedback])
+        ]
 
     def is_direct(self, point: Point) -> bool:
         """Whether linear solves need no iteration."""
-        if self.system.leading:
-            return False
-        if self._stages is None and len(self._loop) > 2 and not self._may_factorize():
-            return False
         if (stages := self._stages) is None:
-            derivatives = Derivatives(point, self.system.program.unknowns)
-            stages = self.stages({b: derivatives.jacobian(b.residual) for b in self.system.blocks})
-        return not self._loop or len(stages[0].blocks) > 1
+            if any(len(loop) > 2 and not self._may_factorize(loop) for loop in self._loops):
+                return False
+            derivatives = Derivatives(point, [block.unknown for block in self.blocks])
+            stages = self.stages({b: derivatives.jacobian(b.residual) for b in self.blocks})
+        return sum(len(stage.blocks) > 1 for stage in stages) == len(self._loops)
 
-    def _may_factorize(self) -> bool:
-        small = self._sparse or self._loop[-1].rows.stop <= _DIRECT_ROWS
+    def _may_factorize(self, loop: Sequence[CompiledBlock]) -> bool:
+        small = _is_sparse(loop) or _rows(loop) <= _DIRECT_ROWS
         return self.settings.method == "direct" or (small and self.settings.method == "auto")
 
     def factorizer(self, block: CompiledBlock, jacobians: Jacobians) -> Factorizer:
@@ -71,31 +77,46 @@ class Structure:
     def stages(self, jacobians: Jacobians) -> list[Stage]:
         """The stages of a sweep. A loop that is factorised whole is one stage."""
         if self._stages is None:
-            blocks, loop = self.system.undivided, self._loop
-            whole = self._whole(loop, jacobians)
-            self._stages = [Stage(loop, whole)] if whole else []
-            for block in blocks[len(loop) if whole else 0 :]:
-                self._stages.append(Stage([block], self.factorizer(block, jacobians)))
+            found = ((loop, self._whole(loop, jacobians)) for loop in self._loops)
+            wholes = [Stage(loop, whole) for loop, whole in found if whole]
+            singles = [
+                Stage([block], self.factorizer(block, jacobians))
+                for block in self.blocks
+                if not any(block in whole.blocks for whole in wholes)
+            ]
+            self._stages = sorted(wholes + singles, key=lambda stage: stage.blocks[0].rows.start)
         return self._stages
 
     def _whole(
         self, loop: Sequence[CompiledBlock], jacobians: Jacobians
     ) -> Callable[[Jacobians], Solve] | None:
-        if not loop or self.settings.method == "gmres":
+        if self.settings.method == "gmres":
             return None
         sides = {block: self.factorizer(block, jacobians) for block in loop}
         if MarketFactorizer.fits(sides, jacobians):
             return MarketFactorizer(sides)
-        if self._sparse:
+        if _is_sparse(loop):
             whole = Factorizer(loop, self.system.offset, jacobians)
-            if loop[-1].rows.stop <= _DIRECT_ROWS:
+            if _rows(loop) <= _DIRECT_ROWS:
                 return whole
-            explicit = [sides[b].is_diagonal and b not in self.system.feedback for b in loop]
+            explicit = [sides[b].is_diagonal and b not in self.feedback for b in loop]
             rows = np.repeat(explicit, [block.unknown.size for block in loop])
-            self.sparse_loop = SparseLoop(whole, rows, loop[-1].name)
-            self.sparse_loop.iterating = self.settings.method == "auto"
-            return self.sparse_loop
-        entries = sum(size_of(union(b.layout.axes, c.axes)) for b in loop for c in jacobians[b])
-        if self._may_factorize() and (entries <= _DIRECT_ENTRIES or self.settings.method != "auto"):
+            self.sparse_loops.append(sparse := SparseLoop(whole, rows, loop[-1].name))
+            sparse.iterating = self.settings.method == "auto"
+            return sparse
+        own = {block.unknown for block in loop}
+        pieces = [(b, c) for b in loop for c in jacobians[b] if c.leaf and c.leaf.variable in own]
+        entries = sum(size_of(union(block.layout.axes, c.axes)) for block, c in pieces)
+        is_cheap = entries <= _DIRECT_ENTRIES or self.settings.method != "auto"
+        if is_cheap and self._may_factorize(loop):
             return Factorizer(loop, self.system.offset, jacobians)
         return None
+
+
+def _rows(loop: Sequence[CompiledBlock]) -> int:
+    return loop[-1].rows.stop - loop[0].rows.start
+
+
+def _is_sparse(loop: Sequence[CompiledBlock]) -> bool:
+    """Whether it goes through a sum against sparse data, so that its Jacobian is cheap to form."""
+    return any(isinstance(block.unknown, Auxiliary) for block in loop)

@@ -69,7 +69,8 @@ def _trial(equilibrium: Equilibrium, here: ReducedGradient, step: Array) -> Redu
 
 def _fixed_point(equilibrium: Equilibrium, x: Array) -> Point:
     tolerance = equilibrium.profile.paper.inner_tolerance
-    sweeper = Sweeper(equilibrium.structure, equilibrium.system.blocks, x, plain=True)
+    system = equilibrium.system
+    sweeper = Sweeper(equilibrium.structure, system.blocks, system.point(x), plain=True)
     error, rate = sweeper.sweep(), np.inf
     for _ in range(_MOST_CONTRACTIONS - 1):
         if error <= tolerance:
