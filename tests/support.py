@@ -43,7 +43,7 @@ def assert_derivatives_match_finite_differences(program, seed=0, noise=1e-3):
         return 0.7 * nlp.gradient(z) + multipliers @ jacobian(z)
 
     lower = matrix(nlp.hessian_pattern, nlp.hessian(z, multipliers, 0.7), nlp.size)
-    hessian_times = nlp.hessian_times(z, multipliers, 0.7)
+    hessian_times = nlp.linearize(z).hessian(multipliers, 0.7)
     for _ in range(2):
         moves = np.zeros((1, system.size))
         move = moves[0, nlp.kept] = random.standard_normal(nlp.size) * np.clip(np.abs(z), 1e-3, 1.0)

@@ -1,5 +1,7 @@
 """The chain rule on random expressions, over plain, nested and aliased index sets."""
 
+from math import prod
+
 import numpy as np
 import pytest
 from support import assert_derivatives_match_finite_differences
@@ -16,6 +18,7 @@ from equicon.program import (
     polynomials,
     tanh,
 )
+from equicon.program.tensor import Axis, Tensor
 
 
 def random_program(random):
@@ -65,8 +68,33 @@ def random_program(random):
 @pytest.mark.parametrize("factors_from", [0, 10**9], ids=["factored", "multiplied out"])
 def test_derivatives_match_finite_differences(factors_from, monkeypatch):
     monkeypatch.setattr(factored, "_SMALL", factors_from)
+    monkeypatch.setattr(factored, "_LARGE", factors_from)
     monkeypatch.setattr(factored, "_order", factored._order.__wrapped__)
     for seed in range(25):
         assert_derivatives_match_finite_differences(
             random_program(np.random.default_rng(seed)), seed
         )
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_sum_of_products_is_the_same_however_its_terms_are_merged(seed, monkeypatch):
+    for name in ("_SMALL", "_LARGE"):
+        monkeypatch.setattr(factored, name, 0)
+    monkeypatch.setattr(factored, "_order", factored._order.__wrapped__)
+    random, axes = np.random.default_rng(seed), (Axis(1, 0, 2), Axis(2, 0, 20), Axis(3, 0, 30))
+
+    def tensor(*positions):
+        own = tuple(axes[at] for at in positions)
+        return Tensor(random.standard_normal([axis.size for axis in own]), own)
+
+    large = [[], [tensor(0, 1, 2)], [tensor(0, 1, 2)]]
+    small = [(), (0,), (1,), (2,), (0, 1), (0, 2)]
+    terms = [
+        (*large[random.integers(3)], *(tensor(*small[at]) for at in random.integers(6, size=2)))
+        for _ in range(9)
+    ]
+    whole = sum(prod(factor.expanded(axes) for factor in term) for term in terms)
+    np.testing.assert_allclose(factored.Factored(*terms).tensor.expanded(axes), whole, atol=1e-12)
+    found = factored.Factored(*terms).dot(factored.Factored((weights := tensor(0, 2),)), axes[2:])
+    wanted = (whole * weights.aligned(axes)).sum(axis=2)
+    np.testing.assert_allclose(found.expanded(axes[:2]), wanted, atol=1e-11)

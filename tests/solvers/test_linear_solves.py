@@ -12,7 +12,7 @@ from equicon.program import Index, Program, System, data
 from equicon.solvers import Equilibrium, load_profile
 from equicon.solvers.ipopt.nlp import Nlp
 from equicon.solvers.linear.krylov import Inverse, KrylovSpace
-from equicon.solvers.optimality.trust_region import bounded_step
+from equicon.solvers.optimality.trust_region import bounded_step, convexified
 
 SMALL = {
     "blp": {"nodes": 2, "simulation": {"markets": 12, "products": 6}},
@@ -116,3 +116,16 @@ def test_a_saddle_is_left_only_once_the_other_directions_are_at_rest():
         bounded_step(np.array([1, 1e-9]), hessian, 1, -room, room), [-0.5, 0]
     )
     np.testing.assert_allclose(bounded_step(np.zeros(2), hessian, 1, -room, room), [0, 1])
+
+
+def test_downward_curvature_is_left_out_unless_the_point_may_be_a_saddle():
+    gauss_newton, hessian, room = np.diag([2.0, 1.0]), np.diag([5.0, -1.0]), np.full(2, np.inf)
+
+    def model(gradient, hessian=hessian, lower=-room):
+        return convexified(np.array(gradient), hessian, gauss_newton, lower, room)
+
+    np.testing.assert_allclose(model([1.0, 1.0]), np.diag([5.0, 1.0]))
+    assert model([1e-3, 0.0]) is hessian
+    # A parameter that is pressed against a bound may curve as it likes.
+    assert model([1.0, 1.0], lower=np.array([-np.inf, 0.0])) is hessian
+    np.testing.assert_allclose(model([1.0, 1.0], gauss_newton / 2), gauss_newton / 2)

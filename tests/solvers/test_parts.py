@@ -23,7 +23,6 @@ from equicon.solvers import Equilibrium, optimize
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.linear import jacobian
 from equicon.solvers.linear.markets import MarketFactorizer
-from equicon.solvers.optimality.secant import SecantHessian
 
 RULE = {"linear": "1 + x1 + x2", "integration": "gauss-hermite", "nodes": 4, "steps": 1}
 STATIC = {"simulation": {"markets": 9, "products": 7}, "random": "0 + x1 + prices", **RULE}
@@ -76,6 +75,7 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
                 *(x, system.constraints(point), linear.tangents(), linear.solve(rows)),
                 *(linear.solve_transposed(moves), linear.transposed_times(rows[0])),
                 linear.hessian(rows[0], 0.7)(moves),
+                linear.hessian_between(rows[0], moves),
                 linear.reduced_hessian(moves[0], moves, 1e-9),
             ]
         )
@@ -119,23 +119,33 @@ def test_neither_parts_nor_threads_nor_room_change_an_estimate(request, monkeypa
         np.testing.assert_allclose(fit.params, whole.params, rtol=1e-6)
 
 
-def test_secant_hessians_lead_to_the_same_estimate_and_leave_it_an_exact_one(request, monkeypatch):
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+def test_from_afar_parts_lead_to_the_same_estimate_and_hessian(request, monkeypatch, method):
     keys = STATIC | {"simulation": {"markets": 12, "products": 8, "xi_sd": 0.6}}
-    model, counts = equicon.BLP(**keys, start={"sigma[x1]": 4.0, "sigma[prices]": 1.5}), []
-    at = SecantHessian.at
-    whole = model.estimate("nfxp")
+    model = equicon.BLP(**keys, start={"sigma[x1]": 4.0, "sigma[prices]": 1.5})
+    whole = model.estimate(method)
     request.getfixturevalue("small_parts")
+    monkeypatch.setattr(System, "is_large", True)
+    fit = model.estimate(method)
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, whole.params, rtol=1e-4)
+    np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-4)
 
-    def counted(self, here):
-        hessian = at(self, here)
-        counts.append(np.allclose(hessian, here.hessian, rtol=1e-12))
-        return hessian
 
-    monkeypatch.setattr(SecantHessian, "at", counted)
-    fit = model.estimate("nfxp")
-    assert fit.converged and not all(counts)
-    np.testing.assert_allclose(fit.params, whole.params, rtol=1e-5)
-    np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-5)
+@pytest.mark.usefixtures("small_parts")
+def test_mpec_on_parts_holds_the_inclusive_values_but_leaves_the_shares_to_ipopt(monkeypatch):
+    monkeypatch.setattr(System, "is_large", True)
+    steps = equicon.BLP(**STATIC).estimate("mpec", starts=1).history[1:]
+    assert max(step.violations["inclusive_value"] for step in steps) < 1e-12
+    assert max(step.violations["shares"] for step in steps) > 1e-3
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+def test_the_steps_of_gmm_share_their_parts(request, method):
+    model = equicon.BLP(**STATIC | {"steps": 2}, initial_update=True, micro_moments=[BUYERS])
+    whole = model.estimate(method, starts=1)
+    request.getfixturevalue("small_parts")
+    np.testing.assert_allclose(model.estimate(method, starts=1).params, whole.params, rtol=1e-5)
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])
@@ -151,10 +161,13 @@ def test_a_large_program_ends_sooner_at_the_same_estimate(request, monkeypatch, 
     assert gaps.max().max() < 1e-4
 
 
+@pytest.mark.parametrize("divided", [False, True])
 @pytest.mark.parametrize("margin", [0.1, 1e-3])
-def test_a_large_program_ends_on_a_bound_that_binds(monkeypatch, margin):
+def test_a_large_program_ends_on_a_bound_that_binds(request, monkeypatch, margin, divided):
     limit = equicon.BLP(**STATIC).estimate().params["estimate"]["sigma[x1]"] - margin
     model = equicon.BLP(**STATIC, bounds={"sigma[x1]": [0, limit]})
+    if divided:
+        request.getfixturevalue("small_parts")
     monkeypatch.setattr(System, "is_large", True)
     fit = model.estimate("mpec")
     assert fit.converged and not fit.stages

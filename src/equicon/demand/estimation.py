@@ -45,7 +45,7 @@ def estimate_gmm(
     state, efficient = {"weights": data.first_weights}, False
     notes: list[str] = []
     details: dict[str, float] = {}
-    scale = data.outcome_scale**2
+    scale, earlier = data.outcome_scale**2, None
     if data.updates_first_weights:
         start = _at_the_start(data, run)
         if not start.converged:
@@ -58,7 +58,7 @@ def estimate_gmm(
             )
         state, scale = better, 1.0
         if values is None and run.own_start is None:
-            values = start.system.unpack(start.x)
+            values, earlier = start.system.unpack(start.x), start.system
     few = with_few_consumers(data) if values is None and run.method != "paper" else None
     solve = partial(run.solve, scale=scale)
     if isinstance(data, TasteData):
@@ -66,12 +66,14 @@ def estimate_gmm(
         solve = partial(solve, finish=partial(_with_positive_sigmas, data), unsigned=unsigned)
     for step in range(1, data.spec.steps + 1):
         system = run.system(data, state)
+        if earlier is not None:
+            system.take_parts(earlier)
         task = f"step {step}" if data.spec.steps > 1 else ""
         coarse = partial(run.system, few, state) if few and step == 1 else None
         solution = solve(system, values, task, algorithm, coarse=coarse)
         if not solution.converged or step == data.spec.steps:
             break
-        values = system.unpack(solution.x)
+        values, earlier = system.unpack(solution.x), system
         if (better := _efficient_weights(data, solution, state)) is None:
             notes.append(singular_weights(step))
             break

@@ -159,7 +159,7 @@ def _merged(tensors: list[Tensor]) -> list[Term]:
 def _is_sparing(term: Term) -> bool:
     """Whether some tensors are much smaller than their broadcast product, which is large."""
     size = _size(term)
-    return size > _LARGE and size > 3 * max(factor.array.size for factor in term)
+    return size > _LARGE and size > 3 * max((f.array.size for f in term), default=1)
 
 
 def _reduced(term: Term, over: Axes, fully: bool) -> Term:

@@ -165,6 +165,10 @@ class System:
             return []
         return [Part(self, Excerpt(self.program, division, part)) for part in division.parts]
 
+    def take_parts(self, earlier: System) -> None:
+        """Use the parts of a system with the same divided blocks, as in a later step of GMM."""
+        vars(self)["parts"] = earlier.parts
+
     def footprint(self) -> Footprint:
         """The bytes that a solve is expected to take at its peak."""
         whole = [self.objective_node, *(block.residual for block in self.undivided)]

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
@@ -132,39 +132,58 @@ def _sums(
     consumers, product, buyers = purchases.consumers, purchases.product, purchases.buyers
     assert product.within is not None
     terms = [term for function in functions for term in function.terms]
-    part, shape = Index("micro_term", len(terms)), (len(product.within), len(consumers.index))
-    traits = np.stack([np.broadcast_to(term[0], shape) for term in terms], axis=-1)
-    first, second = (
-        np.column_stack([np.broadcast_to(term[at], len(product) + 1) for term in terms])
-        for at in (1, 2)
-    )
-    # The sums become unknowns, whose equations must hold to a tolerance whatever the data's units.
-    sizes = [_size(values) for values in (traits, first, second)]
+    shapes = (len(product.within), len(consumers.index)), (len(product) + 1,), (len(product) + 1,)
     traits, first, second = (
-        v / size for v, size in zip((traits, first, second), sizes, strict=True)
+        _Factors.of(own, shape) for own, shape in zip(zip(*terms, strict=True), shapes, strict=True)
     )
+    places: tuple[Array, ...]
     if any(function.has_second_choice for function in functions):
-        each = _pairs(purchases, first, second, part, define)
+        trait = Index("micro_term", len(terms))
+        each = _pairs(purchases, first.by_term, second.by_term, trait, define)
+        weight, places, sets = traits.by_term, (np.arange(len(terms)),), [trait]
     else:
-        # Many terms have the same function of the choice.
-        keys = [values.tobytes() for values in first[:-1].T]
-        distinct, which = np.unique([keys.index(key) for key in keys], return_inverse=True)
-        kind = Index("micro_choice", len(distinct))
-        means = (purchases.choice * data(first[:-1, distinct], (product, kind))).sum(product)
-        inside = (means * data(np.eye(len(kind))[which], (part, kind))).sum(kind)
-        each = buyers * inside + (1 - buyers) * data(first[-1], part)
-    weight = consumers.weight * data(traits, (product.within, consumers.index, part))
+        trait, kind = (
+            Index("micro_trait", traits.distinct.shape[-1]),
+            Index("micro_choice", first.distinct.shape[-1]),
+        )
+        inside = (purchases.choice * data(first.distinct[:-1], (product, kind))).sum(product)
+        each = buyers * inside + (1 - buyers) * data(first.distinct[-1], kind)
+        weight, places, sets = traits.distinct, (traits.which, first.which), [trait, kind]
+    weighted = consumers.weight * data(weight, (product.within, consumers.index, trait)) * each
     owner = np.repeat(np.arange(len(functions)), [len(function.terms) for function in functions])
-    belongs = data(np.equal.outer(np.arange(len(functions)), owner) * prod(sizes), (over, part))
+    belongs = np.zeros([len(functions), *map(len, sets)])
+    np.add.at(belongs, (owner, *places), traits.sizes * first.sizes * second.sizes)
     # With each market's sum an unknown, the large arrays stay within their markets.
-    by_market = define("micro_sums", (weight * each).sum(consumers.index))
-    return (belongs * by_market.sum(product.lineage[0])).sum(part)
+    by_market = define("micro_sums", weighted.sum(consumers.index))
+    return (data(belongs, (over, *sets)) * by_market.sum(product.lineage[0])).sum(sets)
 
 
-def _size(values: Array) -> Array:
-    """For each term, the mean size of its values that are not zero."""
-    sizes = np.abs(values).reshape(-1, values.shape[-1])
-    return np.where(sizes.any(axis=0), sizes.sum(axis=0) / (sizes > 0).sum(axis=0).clip(1), 1.0)
+class _Factors(NamedTuple):
+    """One factor of each term. Many terms have the same one, but for its size.
+
+    The sums become unknowns, whose equations must hold to a tolerance whatever the data's units.
+    So each factor is divided by the mean size of its values that are not zero.
+    """
+
+    distinct: Array
+    #: Each term's position on the last axis of those, and what it was divided by.
+    which: Array
+    sizes: Array
+
+    @staticmethod
+    def of(factors: Sequence[Array], shape: tuple[int, ...]) -> _Factors:
+        sizes = np.array([np.abs(f).sum() / np.count_nonzero(f) if f.any() else 1 for f in factors])
+        scaled = [factor / size for factor, size in zip(factors, sizes, strict=True)]
+        seen: dict[object, int] = {}
+        which = np.array([seen.setdefault((f.shape, f.tobytes()), len(seen)) for f in scaled])
+        firsts = np.unique(which, return_index=True)[1]
+        return _Factors(
+            np.stack([np.broadcast_to(scaled[at], shape) for at in firsts], -1), which, sizes
+        )
+
+    @property
+    def by_term(self) -> Array:
+        return np.asarray(self.distinct[..., self.which])
 
 
 def _pairs(

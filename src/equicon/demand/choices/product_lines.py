@@ -17,8 +17,8 @@ from equicon.program.tensor import Tensor, union
 
 # With no more firms in a line than this, no array grows with the square of the products.
 _MOST_FIRMS = 8
-# In elements of an array, an unknown costs the solvers the first number, or the second if firms
-# are cut, since its equations must then be iterated. A pair of a firm and a product costs the third.
+# In elements of an array, an unknown costs the solvers the first number, or the second if firms are
+# cut, since it is then found by iteration. A pair of a firm and a product costs the third.
 _UNKNOWN, _ITERATED, _PAIR = 2.5, 5, 0.04
 
 
@@ -90,11 +90,15 @@ def _shared(firms: Array, markets: Array, others: int) -> tuple[float, Array]:
     """The same where a firm shares its line with at most so many others."""
     sizes, market = _sizes(firms, markets)
     count, order = -(-np.bincount(market).max() // (1 + others)), np.lexsort((-sizes, market))
-    # The firms are dealt out to the lines from the largest down, back and forth.
-    turn, line = np.divmod(places(market[order])[order.argsort()], count)
-    codes = joint_codes(markets, np.where(turn % 2, count - 1 - line, line)[firms])
-    length, most = np.bincount(codes).max(), turn.max() + 1
-    return float(count * (length * (1 + _PAIR * most) + _UNKNOWN * most)), codes
+    turn, place = np.divmod(places(market[order])[order.argsort()], count)
+    line, loads = np.zeros(len(sizes), int), np.zeros((market.max() + 1, count), int)
+    # In each turn every line takes one more firm: the shortest line the largest that is left.
+    for now in range(most := turn.max() + 1):
+        own = turn == now
+        line[own] = loads.argsort(axis=1, kind="stable")[market[own], place[own]]
+        loads[market[own], line[own]] += sizes[own]
+    cost = count * (loads.max() * (1 + _PAIR * most) + _UNKNOWN * most)
+    return float(cost), joint_codes(markets, line[firms])
 
 
 def _sizes(firms: Array, markets: Array) -> tuple[Array, Array]:

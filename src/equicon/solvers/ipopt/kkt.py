@@ -77,7 +77,12 @@ class NullSpaceSolver:
         """Evaluate H, and write the entry that stands for it."""
         self._hessian = np.zeros_like  # the last one is freed first
         self.multipliers.accept(z)
-        self._hessian = self._nlp.hessian_times(z, self.multipliers.values, weight)
+        nlp, self._is_reduced = self._nlp, self._nlp.steering.is_reduced
+        self._weights = nlp.steered(z, self.multipliers.values, weight)
+        if not self._is_reduced:
+            self._hessian = nlp.linearize(z).hessian(self._weights, weight)
+        elif self._weights.any():
+            nlp.steering.multipliers = self._weights
         self._product, self._stand_in = self.multipliers.product(z), multipliers.copy()
         out[:] = 1.0
         return out
@@ -103,10 +108,16 @@ class NullSpaceSolver:
         self._residuals = nlp.system.constraints(nlp.iterate)
         particular = nlp.linearization.solve_with_tangents(self._residuals[None], STEP_TOLERANCE)
         moves = np.vstack([particular, nlp.linearization.tangents(STEP_TOLERANCE)])
-        bent = self._multiply(moves)
-        self._restoring = moves[0], bent[0]
-        self._linearization, self._tangents, self._bent = nlp.linearization, moves[1:], bent[1:]
-        self._reduced = self._tangents @ self._bent.T
+        self._linearization, self._tangents = nlp.linearization, moves[1:]
+        if self._is_reduced:
+            # Z'A'λ is zero, but cancels the error that an iterative solve leaves in Z'b.
+            self._shortfall += nlp.linearization.transposed_times(self._weights)[nlp.kept]
+            between = self._between(moves)
+            self._reduced, self._restoring = between[1:, 1:], (moves[0], between[1:, 0])
+        else:
+            bent = self._multiply(moves)
+            self._restoring, self._bent = (moves[0], bent[0]), bent[1:]
+            self._reduced = self._tangents @ self._bent.T
         if not np.isfinite(self._reduced).all():
             raise UnsupportedSystemError("the reduced Hessian is not finite")
         if np.isfinite(nlp.steering.radius):
@@ -120,36 +131,47 @@ class NullSpaceSolver:
         """Overwrite a right-hand side with its solution."""
         nlp, steering = self._nlp, self._nlp.steering
         top, bottom = vector[: nlp.size], vector[nlp.size :]
+        # `bent` is Hp or, if H is only known between the moves, Z'Hp for the first p.
         particular, bent = self._restoring
         if not np.array_equal(bottom, self._residuals):
             moves = self._linearization.solve(bottom[None], STEP_TOLERANCE)
-            particular, bent = moves[0], self._multiply(moves)[0]
-        remainder = self._embedded(top + self._shortfall) - bent
-        descent = self._tangents @ remainder
+            particular, bent = moves[0], bent if self._is_reduced else self._multiply(moves)[0]
+        remainder = self._embedded(top + self._shortfall) - (0.0 if self._is_reduced else bent)
+        descent = self._tangents @ remainder - (bent if self._is_reduced else 0.0)
         if np.isfinite(steering.radius):
             # A step across a bound would be cut short for all parameters, so it stops before one.
             # IPOPT's step is minus this solution.
             system, theta = nlp.system, nlp.iterate.x[nlp.system.free]
             room = 0.99 * (theta - system.upper), 0.99 * (theta - system.lower)
-            curvature = self._reduced
-            if system.parts and system.program.residuals and steering.curvature != "objective":
-                slopes = system.residual_slopes(nlp.iterate.x, self._tangents)
-                barrier = np.diag(self._diagonal[system.free])
-                gauss_newton = 2 * self._factor * slopes.T @ slopes + barrier
-                curvature = convexified(-descent, curvature, gauss_newton, *room)
-            along = bounded_step(-descent, curvature, steering.radius, *room)
+            along = bounded_step(-descent, self._curvature(-descent, *room), steering.radius, *room)
         else:
             along = np.linalg.solve(self._reduced, descent)
         steering.proposed = steering.proposed or float(np.linalg.norm(along))
         top[:] = (particular + along @ self._tangents)[nlp.kept]
-        change, is_gauss_newton = np.zeros(nlp.rows), steering.curvature == "objective"
-        if not (is_gauss_newton and (steering.ends_early or np.abs(top).max() > _ENDING)):
+        change, is_ending = np.zeros(nlp.rows), np.abs(top).max() <= _ENDING
+        needed = steering.curvature != "objective" or (is_ending and not steering.ends_early)
+        if needed and not self._is_reduced:
             slope = (remainder - along @ self._bent)[None]
             change = -self._linearization.solve_transposed(slope, STEP_TOLERANCE)[0]
             steering.multipliers = self.multipliers.values + change
         self.multipliers.propose(-top, change)
         bottom[:] = self._stand_in
         bottom[:1] -= 1.0
+
+    def _curvature(self, gradient: Array, lower: Array, upper: Array) -> Array:
+        """The reduced Hessian, made convex in a sum of squares that has parts."""
+        nlp, system = self._nlp, self._nlp.system
+        if not (system.parts and system.program.residuals and self._weights.any()):
+            return np.asarray(self._reduced)
+        slopes = system.residual_slopes(nlp.iterate.x, self._tangents)
+        gauss_newton = 2 * self._factor * slopes.T @ slopes + np.diag(self._diagonal[system.free])
+        return convexified(gradient, self._reduced, gauss_newton, lower, upper)
+
+    def _between(self, moves: Array) -> Array:
+        added = np.flatnonzero(self._diagonal)
+        barrier = (moves[:, added] * self._diagonal[added]) @ moves[:, added].T
+        between = self._linearization.hessian_between(self._weights, moves)
+        return np.asarray(self._factor * between + barrier)
 
     def _multiply(self, moves: Array) -> Array:
         product = self._hessian(moves)

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.derivatives import Columns, Pieces
 from equicon.program.graph import Point
@@ -37,6 +38,11 @@ class Steering:
     curvature: Literal["lagrangian", "objective", "equilibrium"] = "lagrangian"
     #: Whether the stage may end before IPOPT's own test is met, which needs the multipliers.
     ends_early: bool = False
+    #: Whether IPOPT is then given no multipliers, so that the null-space solve needs the Hessian
+    #: only between the directions of its step.
+    is_reduced: bool = False
+    #: Whether the explicit unknowns of the parts follow from the others, whatever IPOPT proposes.
+    eliminates: bool = False
     #: The length of the last step in the parameters, before IPOPT's line search.
     proposed: float = 0.0
     #: The multipliers at the end of that step, if the null-space solve made it.
@@ -54,6 +60,8 @@ class Nlp:
         self.size, self.rows = len(self.kept), system.rows
         system.keep_parts()  # IPOPT asks five things of each iterate
         self._point = point
+        # IPOPT's variables at that point and at the iterate. They differ in eliminated unknowns.
+        self._z = self._iterate_z = point.x[self.kept]
         #: The last point at which the Jacobian was wanted, which is IPOPT's present iterate.
         self.iterate, self.linearization = point, equilibrium.linearize(point)
         self.steering = Steering()
@@ -85,16 +93,16 @@ class Nlp:
 
     def point(self, z: Array) -> Point:
         """The point with these values, reused while they stay the same."""
-        if not np.array_equal(z, self._point.x[self.kept]):
-            x = self._point.x.copy()
+        if not any(np.array_equal(z, own) for own in (self._z, self._point.x[self.kept])):
+            x, self._z = self._point.x.copy(), z.copy()
             x[self.kept] = z
-            self._point = self.system.point(x)
+            self._point = self._eliminating(x) if self.steering.eliminates else self.system.point(x)
         return self._point
 
     def linearize(self, z: Array) -> Linearization:
         """The Jacobian at these values, reused while they stay the same."""
-        if not np.array_equal(z, self.iterate.x[self.kept]):
-            point = self.point(z)
+        if not any(np.array_equal(z, own) for own in (self._iterate_z, self.iterate.x[self.kept])):
+            point, self._iterate_z = self.point(z), z.copy()
             self.linearization.release()
             self.iterate, self.linearization = point, self.equilibrium.linearize(point)
         return self.linearization
@@ -120,22 +128,43 @@ class Nlp:
         blocks = self._jacobians().values()
         return self.jacobian_pattern.values([p for block in blocks for p in block.values()], out)
 
-    def hessian_times(
-        self, z: Array, multipliers: Array, weight: float
-    ) -> Callable[[Array], Array]:
-        """The product of the Lagrangian's Hessian with each row of an array over all variables."""
-        return self.linearize(z).hessian(self._steered(z, multipliers, weight), weight)
-
     def hessian(
         self, z: Array, multipliers: Array, weight: float, out: Array | None = None
     ) -> Array:
         """The entries of the lower triangle of the Lagrangian's Hessian."""
-        weights = self.system.lagrangian(self._steered(z, multipliers, weight), weight)
+        weights = self.system.lagrangian(self.steered(z, multipliers, weight), weight)
         pieces, pattern = self.linearize(z).derivatives.hessian(weights), self.hessian_pattern
         values = pattern.values([pieces[pair].tensor for pair in self._pairs], out)
         # The pieces and their transposes meet on the diagonal.
         values[pattern.rows == pattern.columns] *= 2
         return values
+
+    def steered(self, z: Array, multipliers: Array, weight: float) -> Array:
+        """The multipliers of the Hessian that the steering asks for."""
+        if self.steering.curvature == "equilibrium":
+            slope = weight * self.system.gradient(self.point(z))[None]
+            return np.asarray(self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0])
+        return multipliers * (self.steering.curvature == "lagrangian")
+
+    def _eliminating(self, x: Array) -> Point:
+        """The point with each explicit unknown of the parts at the value of its definition."""
+        try:
+            return self._explicit.solve(x)
+        except EquilibriumError:
+            return self.system.point(np.full(len(x), np.nan))
+
+    @cached_property
+    def _explicit(self) -> Equilibrium:
+        system, monitor = self.system, self.equilibrium.monitor.branch()
+        bounded = {unknown for _, unknown, *_ in system.program.bounds}
+        explicit = [
+            block
+            for block in system.divided
+            if block.update and block.unknown not in block.update.reads
+            if block not in system.feedback and block.unknown not in bounded
+        ]
+        held = [block.unknown.name for block in system.blocks if block not in explicit]
+        return Equilibrium(system, self.equilibrium.profile, monitor, hold=held)
 
     def _overshoots(self, trial: Point) -> bool:
         """Whether a long step of a stage raises the Lagrangian.
@@ -152,13 +181,6 @@ class Nlp:
         change = system.constraints(trial) - system.constraints(here)
         gain = system.objective(here) - system.objective(trial)
         return bool(steering.multipliers @ change > gain)
-
-    def _steered(self, z: Array, multipliers: Array, weight: float) -> Array:
-        """The multipliers of the Hessian that the steering asks for."""
-        if self.steering.curvature == "equilibrium":
-            slope = weight * self.system.gradient(self.point(z))[None]
-            return np.asarray(self.linearize(z).solve_transposed(-slope, STEP_TOLERANCE)[0])
-        return multipliers * (self.steering.curvature == "lagrangian")
 
     def _jacobians(self) -> dict[CompiledBlock, Pieces]:
         """The whole Jacobian at the iterate, even of a system that has parts."""

@@ -103,7 +103,14 @@ class LinearizationByParts(Linearization):
         def of_part(part: Part, own: Linearization) -> Array:
             return own.reduced_hessian(part.take(pulled[0]), part.take(directions), tolerance)
 
-        return sum(self._each(of_part), self._curvature(multipliers, directions))
+        return sum(self._each(of_part), super().hessian_between(multipliers, directions))
+
+    def hessian_between(self, multipliers: Array, directions: Array) -> Array:
+        def of_part(part: Part, own: Linearization) -> Array:
+            return own.hessian_between(multipliers[part.rows], part.take(directions))
+
+        undivided = super().hessian_between(multipliers, directions)
+        return sum(self._each(of_part), undivided) if multipliers.any() else undivided
 
     def _of_undivided(self, known: Array) -> Array:
         """The undivided blocks' weights in a transposed sweep. There is no loop among those."""

@@ -155,9 +155,10 @@ class Linearization:
 
         Its multipliers are those that balance the objective's `slope` in the unknowns.
         """
-        return self._curvature(self.solve_transposed(-slope[None], tolerance)[0], directions)
+        return self.hessian_between(self.solve_transposed(-slope[None], tolerance)[0], directions)
 
-    def _curvature(self, multipliers: Array, directions: Array) -> Array:
+    def hessian_between(self, multipliers: Array, directions: Array) -> Array:
+        """The same for any multipliers."""
         weights = self._weights(multipliers, 1.0)
         if not self._is_cheaper_along(directions):
             return hessian_between(self.derivatives.hessian(weights), directions)

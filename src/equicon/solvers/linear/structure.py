@@ -114,7 +114,7 @@ class Structure:
 
 
 def _rows(loop: Sequence[CompiledBlock]) -> int:
-    return loop[-1].rows.stop - loop[0].rows.start
+    return sum(block.unknown.size for block in loop)
 
 
 def _is_sparse(loop: Sequence[CompiledBlock]) -> bool:

@@ -159,6 +159,8 @@ class _Watch:
         gauss_newton = fast and bool(self._system.program.residuals)
         self._steering = Steering(radius, "objective" if gauss_newton else "equilibrium")
         self._steering.ends_early = mpec.ends_early
+        if mpec.ends_early and self._system.parts and mpec.driver.null_space:
+            self._steering.is_reduced = self._steering.eliminates = True
         mpec.nlp.steering = self._steering
 
     def __call__(self, point: Point, violation: float, restoring: bool) -> bool:
@@ -181,9 +183,10 @@ class _Watch:
             self.has_arrived = True
             return False
         if steering.curvature != "objective":
-            steering.curvature = "lagrangian"
+            steering.curvature = "equilibrium" if steering.is_reduced else "lagrangian"
         elif not fast:
             steering.curvature = "equilibrium"
+        steering.is_reduced &= steering.ends_early
         # A line search that cuts a step has found the edge of the region where the model holds.
         cut = self.last_step < 0.4 * steering.proposed and steering.proposed > 1e-3
         if cut:

@@ -1,7 +1,6 @@
 """The nested fixed point: a trust-region search over the parameters, with exact derivatives.
 
 Gauss-Newton steps lead while the objective or their length falls fast, and Newton steps finish.
-In a program so large that it has parts, most of those take a secant update of the last Hessian.
 Each inner solve starts from the first-order prediction of its answer and is only as exact as the
 step needs.
 """
@@ -23,7 +22,6 @@ from equicon.solvers.equilibrium.starts import (
     is_far_start,
 )
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
-from equicon.solvers.optimality.secant import SecantHessian
 from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step, convexified
 
@@ -33,6 +31,8 @@ _LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
 _STALE = 100
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
+# A program with parts keeps its Hessian over a step this short.
+_CLOSE = 2e-2
 
 
 def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -47,17 +47,16 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
     radius, falling_fast, iterations = 1.0, is_far_start(equilibrium, x, point), 0
     # In a large program, a first step that is short for the radius earns another cheap one.
     last_length = radius * system.is_large
-    secant, edge = SecantHessian(), Edge()
+    kept: Array | None = None
+    edge = Edge()
     limit: str | None = "iterations"
     monitor.record("search", system, point.x, here.objective, system.violations(point))
     while iterations < settings.max_iterations:
         theta = here.point.x[system.free]
-        hessian = here.gauss_newton if falling_fast else None
         room = system.lower - theta, system.upper - theta
-        if hessian is None and system.parts and here.gauss_newton is not None:
-            hessian = convexified(here.gradient, secant.at(here), here.gauss_newton, *room)
-        elif hessian is None:
-            hessian = here.hessian
+        hessian = here.gauss_newton if falling_fast else kept
+        if is_newton := hessian is None:
+            hessian = _curvature(here, *room)
         step = bounded_step(here.gradient, hessian, radius, *room)
         length = float(np.linalg.norm(step))
         promised = -float(here.gradient @ step + step @ hessian @ step / 2)
@@ -90,7 +89,6 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             else:
                 shrinking = falling_fast and length < 0.1 * last_length
                 falling_fast = shrinking or gained > 0.2 * abs(here.objective)
-                secant.follow(here, there, step)
                 here, accuracy, last_length = there, wanted, length
                 monitor.record("search", system, trial.x, here.objective, system.violations(trial))
         elif (
@@ -100,10 +98,10 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             and (again := equilibrium_near(equilibrium, here.point.x, wanted)) is not None
         ):
             here, accuracy = _derivatives(equilibrium, again, wanted), wanted
-            secant.forget()
+            kept = None
             continue
-        if not 0.5 < ratio < 1.5:
-            secant.forget()
+        is_close = length < _CLOSE and 0.5 < ratio < 1.5
+        kept = hessian if system.parts and is_close and (is_newton or kept is not None) else None
         if not ratio > 0.25:
             radius = length / 3
             if finished:
@@ -113,6 +111,12 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             radius *= 2.5
     exact = here if accuracy <= tightest else None
     return replace(conclude(equilibrium, here.point, iterations, limit, exact), warnings=warnings)
+
+
+def _curvature(here: ReducedGradient, lower: Array, upper: Array) -> Array:
+    if here.system.parts and here.gauss_newton is not None:
+        return convexified(here.gradient, here.hessian, here.gauss_newton, lower, upper)
+    return here.hessian
 
 
 def _tangent_accuracy(equilibrium: Equilibrium, accuracy: float) -> float:
