@@ -41,7 +41,7 @@ class Steering:
     #: Whether IPOPT is then given no multipliers, so that the null-space solve needs the Hessian
     #: only between the directions of its step.
     is_reduced: bool = False
-    #: Whether the explicit unknowns of the parts follow from the others, whatever IPOPT proposes.
+    #: Whether the explicit unknowns in the loop follow from the others, whatever IPOPT proposes.
     eliminates: bool = False
     #: The length of the last step in the parameters, before IPOPT's line search.
     proposed: float = 0.0
@@ -147,7 +147,7 @@ class Nlp:
         return multipliers * (self.steering.curvature == "lagrangian")
 
     def _eliminating(self, x: Array) -> Point:
-        """The point with each explicit unknown of the parts at the value of its definition."""
+        """The point with each explicit unknown in the loop at the value of its definition."""
         try:
             return self._explicit.solve(x)
         except EquilibriumError:
@@ -159,7 +159,7 @@ class Nlp:
         bounded = {unknown for _, unknown, *_ in system.program.bounds}
         explicit = [
             block
-            for block in system.divided
+            for block in system.blocks[: max(map(system.blocks.index, system.feedback), default=0)]
             if block.update and block.unknown not in block.update.reads
             if block not in system.feedback and block.unknown not in bounded
         ]

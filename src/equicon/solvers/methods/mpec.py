@@ -159,7 +159,7 @@ class _Watch:
         gauss_newton = fast and bool(self._system.program.residuals)
         self._steering = Steering(radius, "objective" if gauss_newton else "equilibrium")
         self._steering.ends_early = mpec.ends_early
-        if mpec.ends_early and self._system.parts and mpec.driver.null_space:
+        if mpec.ends_early and self._system.program.residuals and mpec.driver.null_space:
             self._steering.is_reduced = self._steering.eliminates = True
         mpec.nlp.steering = self._steering
 
