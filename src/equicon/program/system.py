@@ -182,6 +182,12 @@ class System:
         """Whether an iteration costs enough to be worth saving."""
         return self.graph.largest >= _LARGE
 
+    @cached_property
+    def has_static_parts(self) -> bool:
+        """Whether it has parts whose loops each close in a single unknown, as static demand has."""
+        own = self.parts[0].system if self.parts else None
+        return own is not None and all(len({*s} & {*own.feedback}) < 2 for s in own.stretches)
+
     @property
     def revisits_parts(self) -> bool:
         """Whether a nested search comes back to a part's point. One visit serves for two blocks."""

@@ -159,9 +159,9 @@ class NullSpaceSolver:
         bottom[:1] -= 1.0
 
     def _curvature(self, gradient: Array, lower: Array, upper: Array) -> Array:
-        """The reduced Hessian, made convex in a sum of squares that has parts."""
+        """The reduced Hessian, made convex in a sum of squares that has static parts."""
         nlp, system = self._nlp, self._nlp.system
-        if not (system.parts and system.program.residuals and self._weights.any()):
+        if not (system.has_static_parts and system.program.residuals and self._weights.any()):
             return np.asarray(self._reduced)
         slopes = system.residual_slopes(nlp.iterate.x, self._tangents)
         gauss_newton = 2 * self._factor * slopes.T @ slopes + np.diag(self._diagonal[system.free])

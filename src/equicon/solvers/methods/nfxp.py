@@ -114,7 +114,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
 
 
 def _curvature(here: ReducedGradient, lower: Array, upper: Array) -> Array:
-    if here.system.parts and here.gauss_newton is not None:
+    if here.system.has_static_parts and here.gauss_newton is not None:
         return convexified(here.gradient, here.hessian, here.gauss_newton, lower, upper)
     return here.hessian
 

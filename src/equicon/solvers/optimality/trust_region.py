@@ -19,7 +19,8 @@ def convexified(
     """A sum of squares' Hessian or, where that curves down, a convex one in its place.
 
     Far from a minimum, steps that follow the downward curvature soon fail, and Gauss-Newton steps
-    overshoot. So only what curves up is added to the Gauss-Newton part.
+    overshoot. So only what curves up is added to the Gauss-Newton part. This saves
+    iterations in static demand, and none in the dynamic models.
     """
     moving = _moving(gradient, lower, upper)
     own = np.ix_(moving, moving)
