@@ -10,6 +10,7 @@ Times are CPU seconds on one thread.
 from __future__ import annotations
 
 import argparse
+import os
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -197,6 +198,8 @@ def main() -> None:
     arguments = parser.parse_args()
     pyblp.options.verbose = False
     warnings.filterwarnings("ignore", module="pyblp")
+    # Equicon has threads of its own, besides those of BLAS.
+    os.environ["OMP_NUM_THREADS"] = "1"
     with threadpool_limits(1):
         for name in arguments.names:
             report(name, tutorials[name](), arguments.pyblp)

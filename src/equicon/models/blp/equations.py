@@ -68,6 +68,7 @@ def equations(markets: Data) -> Equations:
     )
 
     buyers = logistic(inclusive_value)
+    # A sum with a small negated array has cheaper derivatives than a difference of large ones.
     chances = products.shares(inclusive_value), utility + -inclusive_value, log_within
     program.outputs |= {"shares": shares, "choice": choice, "purchases": buyers.sum(market)}
     purchases = Purchases(consumers, product, buyers, buyers**2, *chances)
