@@ -50,6 +50,13 @@ def test_the_mean_of_a_sum_with_inside_is_the_sum_of_the_means(frame):
     assert both == pytest.approx(-(first + second) / 2)
 
 
+def test_the_order_of_a_sum_does_not_change_what_it_is_for_those_who_buy_nothing(frame):
+    agents = pd.DataFrame({"nodes0": [-1.0, 1.0], "income": [0.2, 0.4]})
+    texts = "x1", "inside", "x1 + 1 - inside", "x1 + 1 + income"
+    x1, inside, *sums = model_means(frame, [{"mean": text} for text in texts], agents=agents)
+    assert sums == pytest.approx([x1 + 1 - inside, x1 + 1.3])
+
+
 def test_mpec_meets_a_micro_moment_in_any_unit(frame):
     found = []
     for unit in (1.0, 1e5):

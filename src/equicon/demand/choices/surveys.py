@@ -158,12 +158,15 @@ class SurveyReader:
         # Any function of a characteristic counts as zero for the outside good: see `_leaf`.
         return side, np.r_[table.numbers(name), np.nan]
 
-    def _expanded(self, node: ast.expr, columns: Mapping[str, tuple[int, Array]]) -> Separable:
+    def _expanded(
+        self, node: ast.expr, columns: Mapping[str, tuple[int, Array]], *, in_sum: bool = False
+    ) -> Separable:
         names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)} & columns.keys()
         # `inside` is zero for the outside good, where a characteristic has no value.
         is_mixed = len({np.isnan(columns[name][1]).any() for name in names}) > 1
-        splits = isinstance(getattr(node, "op", None), _ARITHMETIC)
-        if len(self._sides(node, columns)) <= 1 and not (is_mixed and splits):
+        # A sum is taken apart wholly or not at all, so that the order of its terms does not matter.
+        kinds = _ARITHMETIC if is_mixed else ast.Add | ast.Sub if in_sum else ()
+        if len(self._sides(node, columns)) <= 1 and not isinstance(getattr(node, "op", 0), kinds):
             return self._leaf(node, columns)
         match node:
             case ast.UnaryOp(sign, operand):
@@ -172,10 +175,11 @@ class SurveyReader:
                 inverse = ast.BinOp(ast.Constant(1), ast.Div(), right)
                 return self._expanded(left, columns) * self._leaf(inverse, columns)
             case ast.BinOp(left, ast.Add() | ast.Sub() | ast.Mult() as operation, right):
-                a, b = self._expanded(left, columns), self._expanded(right, columns)
+                is_sum = not isinstance(operation, ast.Mult)
+                a, b = (self._expanded(own, columns, in_sum=is_sum) for own in (left, right))
                 if len(a.terms) * len(b.terms) > _MOST_TERMS:
                     raise InputError("it has too many terms. Compute parts of it as columns.")
-                if isinstance(operation, ast.Mult):
+                if not is_sum:
                     return a * b
                 return a + b * (-1 if isinstance(operation, ast.Sub) else 1)
         raise InputError(
