@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import logsumexp
 
 import equicon
 
@@ -100,3 +101,54 @@ def test_unusual_row_labels_are_saved(frame, tmp_path, kind):
     fit = equicon.BLP(frame.set_axis(labels), linear="1 + x1").estimate("nfxp")
     fit.save(tmp_path / "run", report=False)
     assert equicon.load(tmp_path / "run").rows.index.tolist() == labels.tolist()
+
+
+def second_choice_by_removal(frame, utility, rho):
+    """The mean of x1 of the second choice among buyers, with each product taken away in turn."""
+
+    def chances(values, nests):
+        nest = pd.Series(values / (1 - rho)).groupby(nests).transform(logsumexp).to_numpy()
+        odds = np.exp(values / (1 - rho) - rho * nest)
+        return odds / (1 + odds.sum())
+
+    total = bought = 0.0
+    for node in (-1.0, 1.0):
+        for _, own in frame.assign(value=utility + node * frame["x1"]).groupby("market_ids"):
+            values, nests, x1 = own[["value", "segment", "x1"]].to_numpy().T
+            first = chances(values, nests)
+            for rest in ~np.eye(len(own), dtype=bool):
+                total += (chances(values[rest], nests[rest]) - first[rest]) @ x1[rest]
+            bought += first.sum()
+    return total / bought
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+@pytest.mark.parametrize("rho", [0.3, 0.92])
+def test_second_choices_are_exact_where_one_product_dominates_its_nest(frame, rho, method):
+    frame = frame.assign(segment=frame["product_ids"] % 3)
+    moment = {"mean": "second(x1)", "given": "inside", "value": 0.3, "observations": 9}
+    keys = {"agents": pd.DataFrame({"nodes0": [-1.0, 1.0]}), "micro_moments": [moment], "steps": 1}
+    keys |= {"fixed": {"sigma[x1]": 1}, "start": {"rho": rho}, "bounds": {"rho": [rho, rho + 0.01]}}
+    fit = equicon.BLP(frame, nests="segment", **KEYS, **keys).estimate(method, starts=1)
+    (found,) = (entry["model"] for entry in fit.details["micro_moments"].values())
+    exact = second_choice_by_removal(frame, fit.rows["mean_utility"], fit.params["estimate"]["rho"])
+    assert found == pytest.approx(exact, abs=1e-9)
+
+
+def test_too_few_clusters_for_the_first_weights_still_give_clustered_errors(frame):
+    moment = {"mean": "x1", "given": "inside", "value": 1.0, "observations": 500}
+    keys = KEYS | RULE | {"micro_moments": [moment], "steps": 1}
+    plain, clustered = (
+        equicon.BLP(frame, cluster=cluster, **keys).estimate(starts=1)
+        for cluster in (None, "market_ids + product_ids")
+    )
+    ratios = clustered.params / plain.params
+    np.testing.assert_allclose(ratios["estimate"], 1, rtol=1e-6)
+    assert (ratios["std_error"] - 1).abs().max() > 0.1
+    assert any("ignore the clusters" in warning for warning in clustered.warnings)
+
+
+def test_a_simulation_has_instruments_that_survive_market_effects():
+    model = equicon.BLP(simulation={}, linear="0 + x1 + x2", absorb="market_ids")
+    price = model.estimate(starts=1).params.loc["prices"]
+    assert abs(price["estimate"] - model.truth["prices"]) < 3 * price["std_error"]

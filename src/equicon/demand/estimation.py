@@ -26,6 +26,10 @@ from equicon.solvers.methods.dispatch import Algorithm
 from equicon.solvers.monitor import OutOfTimeError
 
 _WEIGHTS_TOLERANCE = 1e-10
+_UNCLUSTERED = (
+    "The moments' clustered covariance is singular at the start, so the weights of the first step "
+    "ignore the clusters. The standard errors allow for them."
+)
 
 
 def estimate_gmm(
@@ -51,10 +55,12 @@ def estimate_gmm(
         if not start.converged:
             return infer(data, replace(start, converged=False), state["weights"], False)
         if (better := _efficient_weights(data, start, state)) is None:
+            better = _efficient_weights(data, start, state, by_row=True)
+            notes.append(_UNCLUSTERED)
+        if better is None:
             raise InputError(
                 "The moments' covariance is singular at the start. Take out any micro moment that "
-                "follows from the others, use fewer instruments or more clusters, or cluster by "
-                "one column only."
+                "follows from the others, or use fewer instruments."
             )
         state, scale = better, 1.0
         if values is None and run.own_start is None:
@@ -110,11 +116,12 @@ def _at_the_start(data: ProductData, run: Run) -> Solution:
 
 
 def _efficient_weights(
-    data: ProductData, solution: Solution, state: Mapping[str, Array]
+    data: ProductData, solution: Solution, state: Mapping[str, Array], *, by_row: bool = False
 ) -> dict[str, Array] | None:
     """The weights of the next step, or None if the moments' covariance is singular."""
     gmm, system = data.joint_gmm, solution.system
-    weights = gmm.efficient_weights(gmm.regress(outcome_of(solution), state["weights"])[1])
+    residuals = gmm.regress(outcome_of(solution), state["weights"])[1]
+    weights = gmm.efficient_weights(residuals, by_row=by_row)
     if weights is None or not (isinstance(data, ChoiceData) and data.micro_moments):
         return None if weights is None else {"weights": weights}
     root = sampling_noise(data, system, solution.x)

@@ -134,11 +134,15 @@ class Gmm:
         """Scores summed within clusters, so that their Gram matrix is their covariance."""
         return clustered(parts, self._clusters)
 
-    def efficient_weights(self, residuals: Array) -> Array | None:
-        """The weights of the next step, or None if the moments' covariance is singular."""
-        _, values, vectors = np.linalg.svd(
-            self.contributions(residuals, centred=True), full_matrices=False
-        )
+    def efficient_weights(self, residuals: Array, *, by_row: bool = False) -> Array | None:
+        """The weights of the next step, or None if the moments' covariance is singular.
+
+        With `by_row`, that covariance ignores the clusters.
+        """
+        parts = self._scores(residuals)
+        parts = parts - parts.mean(axis=0)
+        parts = parts if by_row else self.clustered(parts)
+        _, values, vectors = np.linalg.svd(parts, full_matrices=False)
         if len(values) < self.size or values[-1] <= max(1e-8 * values[0], 1e-13):
             return None
         return np.asarray(vectors.T / values @ vectors)

@@ -6,7 +6,7 @@ less the mean in a survey. Every market counts equally.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import NamedTuple
@@ -14,19 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.nests import nesting
 from equicon.demand.choices.purchases import Purchases
+from equicon.demand.choices.second_choices import Define, Nesting, nesting_of, pair_means
 from equicon.demand.choices.surveys import MicroMoment, Separable
 from equicon.econometrics.gmm import Moment
-from equicon.econometrics.linear import group_sums
-from equicon.program import Array, Expression, Index, Program, System, data, exp, log
+from equicon.program import Array, Expression, Index, Program, System, data
 
-#: Makes a sum an unknown of the program, under one of these names.
-Define = Callable[[str, Expression], Expression]
 _SHOWN = {
     "second_choice": (
         r"C_{it} = \sum_k c_{ikt}\, x_{kt}",
         "A buyer's expected value of what the survey asks about second choices.",
+    ),
+    "minor_choice": (
+        r"D_{igt} = e^{-M_{igt}} \sum_{k \in g} h(c_{ikt \mid g})\, c_{ikt \mid g}\, x_{kt}",
+        "The same among the minor products of a nest.",
     ),
     "micro_sums": (
         r"S_{mt} = \sum_{ij} w_i s_{ijt} v_{mijt}",
@@ -42,14 +43,15 @@ def add_micro_moments(
     moments = markets.micro_moments
     moment = Index("micro_moment", [each.name for each in moments])
     statistic = Index("micro_statistic", 2 * len(moments))
-    if markets.nests is not None:
-        purchases = purchases._replace(nesting=nesting(program, markets.nests, purchases))
+    functions = [each.given * each.mean for each in moments] + [each.given for each in moments]
+    nesting = None
+    if markets.nests is not None and any(function.has_second_choice for function in functions):
+        nesting = nesting_of(program, markets.nests, purchases)
 
     def define(name: str, value: Expression) -> Expression:
         return program.define(name, value, latex=_SHOWN[name][0], meaning=_SHOWN[name][1])
 
-    functions = [each.given * each.mean for each in moments] + [each.given for each in moments]
-    sums = _sums(purchases, functions, statistic, define)
+    sums = _sums(purchases, nesting, functions, statistic, define)
     scaled = np.diag(1 / markets.micro_sizes)
     total, count = (
         (data(np.kron(half, scaled), (moment, statistic)) * sums).sum(statistic)
@@ -73,7 +75,7 @@ def add_micro_moments(
         moment
     )
 
-    return Moment("micro_moments", gaps, 1.0, noise=_Noise(moments, purchases, root))
+    return Moment("micro_moments", gaps, 1.0, noise=_Noise(moments, purchases, nesting, root))
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,24 +84,23 @@ class _Noise:
 
     moments: Sequence[MicroMoment]
     purchases: Purchases
+    nesting: Nesting | None
     weights: Array
 
     def __call__(self, system: System, x: Array) -> Array:
-        return np.asarray(self.weights @ _covariance_root(self.moments, self.purchases, system, x))
+        return np.asarray(self.weights @ _covariance_root(self, system, x))
 
 
 def sampling_noise(markets: ChoiceData, system: System, x: Array) -> Array:
     """A root of the covariance of the surveyed means, at an equilibrium of the model's program."""
     extra = markets.joint_gmm.extra_moments(system.program)
     (noise,) = (moment.noise for moment in extra if isinstance(moment.noise, _Noise))
-    return _covariance_root(noise.moments, noise.purchases, system, x)
+    return _covariance_root(noise, system, x)
 
 
-def _covariance_root(
-    moments: Sequence[MicroMoment], purchases: Purchases, system: System, x: Array
-) -> Array:
+def _covariance_root(noise: _Noise, system: System, x: Array) -> Array:
     """A matrix whose product with its transpose is the covariance of the surveyed means."""
-    means = system.evaluate(system.program.outputs["micro_means"], x)
+    moments, means = noise.moments, system.evaluate(system.program.outputs["micro_means"], x)
     errors = [
         each.given * (each.mean + Separable() * -float(mean))
         for each, mean in zip(moments, means, strict=True)
@@ -111,7 +112,8 @@ def _covariance_root(
     ]
     functions = [each.given for each in moments] + [each.sampled for each in moments]
     functions += [errors[a] * errors[b] for a, b in pairs]
-    sums = system.evaluate(_sums(purchases, functions, Index("statistic", len(functions))), x)
+    statistic = Index("statistic", len(functions))
+    sums = system.evaluate(_sums(noise.purchases, noise.nesting, functions, statistic), x)
     given, sampled, products = np.split(sums, [len(moments), 2 * len(moments)])
     covariance = np.zeros((len(moments),) * 2)
     for (a, b), product in zip(pairs, products, strict=True):
@@ -124,6 +126,7 @@ def _covariance_root(
 
 def _sums(
     purchases: Purchases,
+    nesting: Nesting | None,
     functions: Sequence[Separable],
     over: Index,
     define: Define = lambda _, value: value,
@@ -139,7 +142,7 @@ def _sums(
     places: tuple[Array, ...]
     if any(function.has_second_choice for function in functions):
         trait = Index("micro_term", len(terms))
-        each = _pairs(purchases, first.by_term, second.by_term, trait, define)
+        each = pair_means(purchases, nesting, first.by_term, second.by_term, trait, define)
         weight, places, sets = traits.by_term, (np.arange(len(terms)),), [trait]
     else:
         trait, kind = (
@@ -184,47 +187,3 @@ class _Factors(NamedTuple):
     @property
     def by_term(self) -> Array:
         return np.asarray(self.distinct[..., self.which])
-
-
-def _pairs(
-    purchases: Purchases,
-    first: Array,
-    second: Array,
-    part: Index,
-    define: Define,
-) -> Expression:
-    """A consumer's mean of a function of her first choice times one of her second.
-
-    The chance that j is first and k second is what k gains when j is taken away.
-    """
-    product, buyers, choice = purchases.product, purchases.buyers, purchases.choice
-    of_first, of_second = (data(values[:-1], (product, part)) for values in (first, second))
-    chance, (none_first, none_second) = (
-        buyers * choice,
-        (data(v[-1], part) for v in (first, second)),
-    )
-    if purchases.nesting is None or purchases.log_within is None:
-        inside = define("second_choice", (choice * of_second).sum(product))
-        # Without j, all other chances rise by the factor 1 + odds.
-        odds = chance / (1 - chance)
-        own = -odds * chance * of_second
-    else:
-        member, nest, rho, has_neighbours = purchases.nesting
-        by_nest = define("second_choice", (member * choice * of_second).sum(product))
-        inside, nearby = by_nest.sum(nest), buyers * (member * by_nest).sum(nest)
-        # Without j, its nest's odds shrink by the factor `left`, and its neighbours share them.
-        rest = 1 - has_neighbours * exp(purchases.log_within)
-        left = has_neighbours * exp((1 - rho) * log(rest))
-        lost = buyers * exp(purchases.log_choice - purchases.log_within) * (1 - left)
-        odds, neighbours = lost / (1 - lost), left / (rest * (1 - lost)) - has_neighbours
-        own = neighbours * (nearby - chance * of_second) - odds * nearby
-    anything = buyers * inside + (1 - buyers) * none_second
-    after = (odds * of_first).sum(product) * anything + (own * of_first).sum(product)
-    if (available := purchases.consumers.agents.availability) is not None:
-        # Someone who can buy nothing has no product as her second choice either.
-        assert product.within is not None
-        shops = data(
-            group_sums(available, product.groups) > 0, (product.within, purchases.consumers.index)
-        )
-        inside = shops * inside + (1 - shops) * none_second
-    return after + (1 - buyers) * none_first * inside

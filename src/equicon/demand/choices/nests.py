@@ -12,8 +12,7 @@ import numpy as np
 
 from equicon.data.values.identifiers import places
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.purchases import Grouped, Nesting, Purchases
-from equicon.econometrics.linear import group_sums
+from equicon.demand.choices.purchases import Grouped
 from equicon.program import Array, Expression, Index, Program, data, exp, log, logsumexp
 
 
@@ -63,23 +62,12 @@ def utility_step(
     """
     if markets.nests is None:
         return log(ratio)
-    rho, (member, nest) = program["rho"], _membership(markets.nests, product)
+    rho, (member, nest) = program["rho"], membership(markets.nests, product)
     of_nest = (member * data(markets.within_shares, product) * ratio).sum(product)
     return (1 - rho) * log(ratio) + rho * log((member * of_nest).sum(nest))
 
 
-def nesting(program: Program, nests: Array, purchases: Purchases) -> Nesting:
-    """The nests, for second choices."""
-    product, consumers = purchases.product, purchases.consumers
-    available = consumers.agents.availability
-    offered = np.ones(len(nests)) if available is None else 1.0 * (available > 0)
-    others = data(
-        group_sums(offered, nests)[nests] > offered, (product, consumers.index)[: offered.ndim]
-    )
-    return Nesting(*_membership(nests, product), program["rho"], others)
-
-
-def _membership(nests: Array, product: Index) -> tuple[Expression, Index]:
+def membership(nests: Array, product: Index) -> tuple[Expression, Index]:
     """Whether each product is in each of its market's nests, and the index set of those."""
     place = places(product.groups[np.unique(nests, return_index=True)[1]])[nests]
     nest = Index("nest", int(place.max()) + 1)

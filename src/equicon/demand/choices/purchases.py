@@ -11,17 +11,6 @@ from equicon.demand.tastes import Consumers
 from equicon.program import Array, Expression, Index, data
 
 
-class Nesting(NamedTuple):
-    """What second choices need to know of the nests."""
-
-    #: Whether each product is in each of its market's nests, and the index set of those.
-    member: Expression
-    nest: Index
-    rho: Expression
-    #: Whether another product of its nest is available to the consumer.
-    has_neighbours: Expression
-
-
 class Purchases(NamedTuple):
     """Each consumer's choices in each market. No expression here may hold a sum over products."""
 
@@ -36,7 +25,6 @@ class Purchases(NamedTuple):
     log_choice: Expression
     #: That log among the products of its nest, if there are nests.
     log_within: Expression | None = None
-    nesting: Nesting | None = None
 
 
 class Grouped:

@@ -70,10 +70,11 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
         }
     )
     instruments = [cost, expected, expected**2, x1**2]
+    # With few markets, or with their effects, three means of the market would be collinear.
+    has_means = design.markets > 3 and "market_ids" not in (spec.absorb or "")
     for values in (x1, x2, expected):
         means = (np.bincount(market, values) / sizes)[market]
-        # With only a few markets, these three means and the constant would be collinear.
-        instruments += [means] * (design.markets > 3) + [values * means] * (design.markets > 1)
+        instruments += [means] * has_means + [values * means] * (design.markets > 1)
     frame = frame.assign(**{f"demand_instruments{at}": z for at, z in enumerate(instruments)})
     if spec.nests is not None:
         frame = with_segments(frame, ["market_ids"], random)
