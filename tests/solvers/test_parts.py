@@ -19,6 +19,7 @@ from equicon.program import (
     parts,
     threads,
 )
+from equicon.program.system import Part
 from equicon.solvers import Equilibrium, optimize
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.linear import jacobian
@@ -128,8 +129,8 @@ def test_from_afar_parts_lead_to_the_same_estimate_and_hessian(request, monkeypa
     monkeypatch.setattr(System, "is_large", True)
     fit = model.estimate(method)
     assert fit.converged
-    np.testing.assert_allclose(fit.params, whole.params, rtol=1e-4)
-    np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-4)
+    np.testing.assert_allclose(fit.params, whole.params, rtol=1e-5)
+    np.testing.assert_allclose(fit.hessian_eigenvalues, whole.hessian_eigenvalues, rtol=1e-5)
 
 
 @pytest.mark.usefixtures("small_parts")
@@ -141,11 +142,14 @@ def test_mpec_on_parts_holds_the_inclusive_values_but_leaves_the_shares_to_ipopt
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])
-def test_the_steps_of_gmm_share_their_parts(request, method):
+def test_the_steps_of_gmm_share_their_parts(request, monkeypatch, method):
     model = equicon.BLP(**STATIC | {"steps": 2}, initial_update=True, micro_moments=[BUYERS])
     whole = model.estimate(method, starts=1)
     request.getfixturevalue("small_parts")
+    count, made, make = len(System(model.program()).parts), [], Part.__init__
+    monkeypatch.setattr(Part, "__init__", lambda *given: made.append(make(*given)))
     np.testing.assert_allclose(model.estimate(method, starts=1).params, whole.params, rtol=1e-5)
+    assert len(made) == count > 1
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])

@@ -125,10 +125,13 @@ class Gmm:
         beta = scaled_inverse(weights @ self._explained) @ weights @ (self.basis.T @ outcome)
         return beta, outcome - self._regressors @ beta
 
-    def contributions(self, residuals: Array, *, centred: bool = False) -> Array:
-        """Each row's part of the moments, or each cluster's."""
+    def contributions(
+        self, residuals: Array, *, centred: bool = False, by_row: bool = False
+    ) -> Array:
+        """Each cluster's part of the moments, or each row's with `by_row` or without clusters."""
         parts = self._scores(residuals)
-        return self.clustered(parts - parts.mean(axis=0) if centred else parts)
+        parts = parts - parts.mean(axis=0) if centred else parts
+        return parts if by_row else self.clustered(parts)
 
     def clustered(self, parts: Array) -> Array:
         """Scores summed within clusters, so that their Gram matrix is their covariance."""
@@ -139,9 +142,7 @@ class Gmm:
 
         With `by_row`, that covariance ignores the clusters.
         """
-        parts = self._scores(residuals)
-        parts = parts - parts.mean(axis=0)
-        parts = parts if by_row else self.clustered(parts)
+        parts = self.contributions(residuals, centred=True, by_row=by_row)
         _, values, vectors = np.linalg.svd(parts, full_matrices=False)
         if len(values) < self.size or values[-1] <= max(1e-8 * values[0], 1e-13):
             return None
