@@ -15,8 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from equicon.program.expressions import Variable
-from equicon.program.factored import Factored, product_of
+from equicon.program.factored import Factored, each_times, product_of
 from equicon.program.graph import Leaf, Node, Operation, Point
+from equicon.program.low_rank import Pair, sum_of_pairs
+from equicon.program.primitives import Contraction
 from equicon.program.tensor import Array, Axes, Axis, Tensor, size_of, union
 
 # In a Hessian piece, twins from this number up belong to the second column.
@@ -189,12 +191,23 @@ class Derivatives:
             moves = Tensor(node.take(self._directions), (axis, *node.axes))
             return {Columns(None, (axis,)): Factored((moves,))}
         assert isinstance(node, Operation)
+        overs = node.primitive.overs if isinstance(node.primitive, Contraction) else ()
+        if self._directions is not None and len(overs) > 1:
+            # Along a direction, a sum of outer products changes by another such sum.
+            pairs = [
+                Pair(move, slope, overs[at // 2])
+                for at, slope in self._slopes_of(node).items()
+                for move in self.jacobian(node.inputs[at]).values()
+            ]
+            along = Columns(None, (direction_axis(len(self._directions)),))
+            return {along: Factored((sum_of_pairs(pairs),))} if pairs else {}
         pieces: dict[Columns, Factored] = {}
         for at, slope in self._slopes_of(node).items():
             source = node.inputs[at]
-            for columns, piece in self.jacobian(source).factored.items():
-                over, names = _leaving(node.axes, source.axes, slope.axes, columns.axes)
-                product = piece.times((slope,), over)
+            own = self.jacobian(source).factored
+            leaving = {c: _leaving(node.axes, source.axes, slope.axes, c.axes) for c in own}
+            products = each_times([(own[c], over) for c, (over, _) in leaving.items()], slope)
+            for (columns, (_, names)), product in zip(leaving.items(), products, strict=True):
                 if names:
                     columns = Columns(columns.leaf, _renamed(columns.axes, names))
                     product = product.renamed(names)

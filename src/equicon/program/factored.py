@@ -7,13 +7,13 @@ far cheaper than forming their product, and so is scaling it.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
 from functools import lru_cache, partial
 from itertools import combinations
 from typing import NamedTuple
 
-import numpy as np
-
+from equicon.program.low_rank import Pair, sum_of_pairs, total_of
 from equicon.program.tensor import Axes, Axis, Tensor, contract, size_of, union
 
 Term = tuple[Tensor, ...]
@@ -22,6 +22,10 @@ _SMALL = 30_000
 # Above this many, a pass over an array costs more than a further factor does in every product.
 _LARGE = 100_000
 _MANY_TERMS = 3
+# A product is shared if this many terms need it. An array of more elements than the second number
+# is then kept apart from a slope that is much larger.
+_SHARING, _SHARED = 3, 1_000
+_ONE = Tensor.scalar(1.0)
 # All orders are tried for a large product of this many factors. Moving an element costs as much as
 # the second number of multiplications, and gathering it as much as the third number of moves.
 _SEARCHED, _PER_ELEMENT, _STRIDED = 4, 10, 4
@@ -54,7 +58,8 @@ class Factored:
 
     def dot(self, other: Factored, over: Axes) -> Tensor:
         """The product with another, summed over some axes and multiplied out."""
-        return _total(_reduced(a + b, over, True)[0] for a in self._tidy() for b in other._tidy())
+        terms = (a + b for a in self._tidy() for b in other._tidy())
+        return total_of([_reduced(term, over, True)[0] for term in terms])
 
     def outer(self, other: Factored, over: Axes) -> Factored:
         """The same, with the factors kept of any large term."""
@@ -79,6 +84,49 @@ class Factored:
         return self.terms
 
 
+def each_times(pieces: Sequence[tuple[Factored, Axes]], slope: Tensor) -> list[Factored]:
+    """Some pieces times one slope, each summed over its own axes.
+
+    Variables that act through one small array, as a grid's ends do through a position on it, have
+    pieces that differ only by small factors. What they have in common is multiplied once.
+    """
+    if _is_one(slope):
+        return [piece.times((), over) if over else piece for piece, over in pieces]
+    found = [[(t, _common(t, slope, over)) for t in piece._tidy()] for piece, over in pieces]
+    uses = Counter(key for terms in found for _, key in terms if key)
+    products: dict[Hashable, Tensor] = {}
+
+    def times(term: Term, key: Hashable, over: Axes) -> Term:
+        if not over and len(term) == 1 and _is_one(term[0]):
+            return (slope,)
+        if uses[key] < _SHARING:
+            return _reduced((*term, slope), over, False)
+        if len(term) == 1:
+            return (*term, slope)
+        *own, largest = sorted(term, key=lambda factor: factor.array.size)
+        if key not in products:
+            products[key] = contract(largest, slope, over)
+        if products[key].array.size < largest.array.size:
+            return _reduced((*own, products[key]), (), False)
+        return (*_reduced(tuple(own), (), False), products[key])
+
+    return [
+        _collected([times(*pair, over) for pair in terms])
+        for terms, (_, over) in zip(found, pieces, strict=True)
+    ]
+
+
+def _common(term: Term, slope: Tensor, over: Axes) -> Hashable:
+    """What names the product of a term's largest factor and a slope, if it can be formed first."""
+    *own, largest = sorted(term, key=lambda factor: factor.array.size)
+    if not own:
+        return not over and _SHARED < largest.array.size < slope.array.size / 2
+    both = (largest, slope)
+    if any(axis in f.axes for f in own for axis in over) or (not over and _is_sparing(both)):
+        return None
+    return _place(largest), over
+
+
 def product_of(left: Tensor, right: Tensor, over: Axes) -> Factored:
     """A product summed over some axes. A large outer product is kept as its factors."""
     if not over and _is_sparing((left, right)):
@@ -99,61 +147,63 @@ def _multiplied_out(terms: Sequence[Term]) -> Tensor:
         elif largest.array.size < size:
             outer_products.append(term)
         else:
-            key = largest.array.ctypes.data, largest.array.strides, largest.axes
-            scaling.setdefault(key, (largest, []))[1].append(tuple(rest))
+            scaling.setdefault(_place(largest), (largest, []))[1].append(tuple(rest))
     for largest, rests in scaling.values():
         whole = (largest, _multiplied_out(rests)) if len(rests) > 1 else (largest, *rests[0])
         tensors.append(_reduced(whole, (), True)[0])
-    return _total([*tensors, *_as_matrix_product(outer_products)])
+    if len(outer_products) > 1:
+        innermost = max(axis for term in outer_products for f in term for axis in f.axes)
+        return total_of([*tensors, sum_of_pairs([_in_two(t, innermost) for t in outer_products])])
+    return total_of([*tensors, *(_reduced(term, (), True)[0] for term in outer_products)])
 
 
-def _as_matrix_product(terms: list[Term]) -> list[Tensor]:
-    """Outer products of small tensors, stacked so that one matrix product forms and adds them."""
-    if len(terms) > 1:
-        axes, one = union(*(factor.axes for term in terms for factor in term)), Tensor.scalar(1.0)
-        sides = [
-            [(one, *(f for f in term if (axes[-1] in f.axes) == inner)) for term in terms]
-            for inner in (False, True)
-        ]
-        spans = [union(*(f.axes for term in side for f in term)) for side in sides]
-        if len(terms) * sum(map(size_of, spans)) < size_of(axes):
-            number = Axis(-1, 0, len(terms))
-            left, right = (
-                Tensor(
-                    np.stack([_reduced(t, (), True)[0].expanded(own) for t in side]), (number, *own)
-                )
-                for side, own in zip(sides, spans, strict=True)
-            )
-            return [contract(left, right, (number,))]
-    return [_reduced(term, (), True)[0] for term in terms]
+def _in_two(term: Term, innermost: Axis) -> Pair:
+    """An outer product as two tensors, of which only the second has the innermost axis."""
+    sides = ([f for f in term if (innermost in f.axes) == inner] for inner in (False, True))
+    left, right = (_reduced((*side, _ONE), (), True)[0] for side in sides)
+    return Pair(left, right)
+
+
+def _place(tensor: Tensor) -> Hashable:
+    """What is the same in all views of the same numbers under the same axes."""
+    return tensor.array.ctypes.data, tensor.array.strides, tensor.axes
+
+
+def _is_one(tensor: Tensor) -> bool:
+    return not tensor.axes and bool(tensor.array == 1)
 
 
 def _size(term: Term) -> int:
     return size_of(union(*(factor.axes for factor in term)))
 
 
-def _total(tensors: Iterable[Tensor]) -> Tensor:
-    first, *rest = sorted(tensors, key=lambda tensor: tensor.array.size)
-    for tensor in rest:
-        first = first.plus(tensor)
-    return first
-
-
 def _collected(terms: list[Term]) -> Factored:
     if len(terms) == 1:
         return Factored(*terms)
     whole, products = [t[0] for t in terms if len(t) == 1], [t for t in terms if len(t) > 1]
-    return Factored(*products, *_merged(whole))
+    return Factored(*_like_terms_added(products), *_merged(whole))
+
+
+def _like_terms_added(terms: list[Term]) -> list[Term]:
+    """The terms, with a x + b x as (a + b) x where x is their largest factor and a is like b."""
+    if len(terms) < 2:
+        return terms
+    alike: dict[Hashable, list[Term]] = {}
+    for term in terms:
+        *rest, largest = ordered = sorted(term, key=lambda factor: factor.array.size)
+        key = _place(largest), rest[0].axes if len(rest) == 1 else id(term)
+        alike.setdefault(key, []).append(tuple(ordered))
+    return [(total_of([t[0] for t in own]), *own[0][1:]) for own in alike.values()]
 
 
 def _merged(tensors: list[Tensor]) -> list[Term]:
     """The sum of some tensors, as one term unless that is far larger than any of them."""
     if not _is_sparing(tuple(tensors)):
-        return [(_total(tensors),)] if tensors else []
+        return [(total_of(tensors),)] if tensors else []
     by_axes: dict[Axes, list[Tensor]] = {}
     for tensor in tensors:
         by_axes.setdefault(tensor.axes, []).append(tensor)
-    return [(_total(alike),) for alike in by_axes.values()]
+    return [(total_of(alike),) for alike in by_axes.values()]
 
 
 def _is_sparing(term: Term) -> bool:
@@ -165,7 +215,7 @@ def _is_sparing(term: Term) -> bool:
 def _reduced(term: Term, over: Axes, fully: bool) -> Term:
     factors = list(term)
     for _, a, b, summed, _ in _order(tuple([factor.axes for factor in term]), over, fully):
-        other = factors.pop(b) if b != a else Tensor.scalar(1.0)
+        other = factors.pop(b) if b != a else _ONE
         factors[a] = contract(factors[a], other, summed)
     return tuple(factors)
 

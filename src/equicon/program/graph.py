@@ -7,8 +7,9 @@ become one kernel.
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,20 @@ from equicon.program.expressions import (
 from equicon.program.kernels import Formula, Kernel
 from equicon.program.primitives import Contraction, Peak, Primitive
 from equicon.program.tensor import Array, Axes, Tensor, size_of, union
+
+# From this many elements, a sum of outer products is formed by one matrix product.
+_LOW_RANK = 50_000
+# An array of no more elements than this is always kept.
+_FEW = 10_000
+_ONE = Data(Tensor.scalar(1.0), ())
+
+
+class _Term(NamedTuple):
+    """In a sum, the product of two expressions, summed over some axes."""
+
+    left: Expression
+    right: Expression
+    over: Axes
 
 
 @dataclass(eq=False)
@@ -96,6 +111,7 @@ class Graph:
         self._uses: Counter[Expression] = Counter()
         self._compiled: dict[Expression, Node] = {}
         canonical = [self._intern(root) for root in roots]
+        self._intern(_ONE)
         self._uses.update(canonical * 2)
         for root in canonical:
             self._compile(root)
@@ -104,7 +120,10 @@ class Graph:
         #: The elements of the largest array that is computed, and the nodes of about that size.
         sizes = {node: size_of(node.axes) for node in self.nodes if isinstance(node, Operation)}
         self.largest = max(sizes.values(), default=0)
-        self.large = {node for node, size in sizes.items() if size > max(self.largest / 4, 10_000)}
+        self.large = {node for node, size in sizes.items() if size > max(self.largest / 4, _FEW)}
+        #: The arrays on the way to the roots, without those that take no room to speak of.
+        self.interim = {node for node in self.nodes if size_of(node.axes) > _FEW}
+        self.interim -= {self._compiled[root] for root in canonical} - self.large
 
     def node(self, root: Expression) -> Node:
         """The node of one of the expressions that the graph was built from."""
@@ -136,8 +155,13 @@ class Graph:
         if isinstance(expression, Reference):
             return self._leaf(expression)
         primitive: Primitive
-        if isinstance(expression, Elementwise):
-            inputs: list[Node] = []
+        if terms := self._low_rank_terms(expression):
+            pairs = [(self._compile(term.left), self._compile(term.right)) for term in terms]
+            inputs = [factor for pair in pairs for factor in pair]
+            primitive = Contraction([term.over for term in terms])
+            degree = max(left.degree + right.degree for left, right in pairs)
+        elif isinstance(expression, Elementwise):
+            inputs = []
             primitive = Kernel(formula := self._fuse(expression, inputs), axes)
             degree = _degree(formula, inputs)
         else:
@@ -145,7 +169,7 @@ class Graph:
             degree = sum(node.degree for node in inputs) * (1 if isinstance(expression, Sum) else 2)
             if isinstance(expression, Reduction):
                 over = union(index.axis for index in expression.over)
-                primitive = Contraction(over) if isinstance(expression, Sum) else Peak(over)
+                primitive = Contraction([over]) if isinstance(expression, Sum) else Peak(over)
             else:
                 assert isinstance(expression, Call)
                 primitive = expression.primitive
@@ -153,6 +177,24 @@ class Graph:
         varies = frozenset().union(*(n.varies_with for n in inputs if type(primitive) is not Peak))
         degree = min(degree, 2) * bool(varies)
         return Operation(0, axes, reads, varies, degree, primitive=primitive, inputs=inputs)
+
+    def _low_rank_terms(self, expression: Expression) -> list[_Term]:
+        """The terms of a large sum, if some are products that are better not formed one by one."""
+        if getattr(expression, "operation", "") != "add" or size_of(expression.axes) < _LOW_RANK:
+            return []
+        terms, waiting = [], list(expression.arguments)
+        while waiting:
+            part = self._canonical[waiting.pop()]
+            kind = getattr(part, "operation", "sum" * isinstance(part, Sum))
+            is_inner = self._uses[part] == 1 and part.indices == expression.indices
+            if is_inner and kind == "add":
+                waiting += part.arguments
+            elif is_inner and kind in ("sum", "multiply") and _is_outer(part):
+                over = union(index.axis for index in getattr(part, "over", ()))
+                terms.append(_Term(part.arguments[0], part.arguments[1], over))
+            else:
+                terms.append(_Term(part, _ONE, ()))
+        return terms[::-1] if any(term.right is not _ONE for term in terms) else []
 
     def _leaf(self, reference: Reference) -> Leaf:
         variable, axes = reference.variable, reference.axes
@@ -183,6 +225,10 @@ class Graph:
                     inputs.append(node)
                 operands.append(inputs.index(node))
         return (expression.operation, *operands)
+
+
+def _is_outer(product: Expression) -> bool:
+    return not any(product.indices <= factor.indices for factor in product.arguments)
 
 
 def _degree(formula: Formula, inputs: list[Node]) -> int:
@@ -224,9 +270,7 @@ class Point:
 
     def __setitem__(self, variable: Variable, values: Array) -> None:
         self.x[self.graph.spans[variable]] = values
-        for known in (self._values, self._slopes, self._primitives):
-            for node in self.graph.readers[variable].intersection(known):
-                del known[node]
+        self._forget(self.graph.readers[variable])
 
     def __contains__(self, node: Node) -> bool:
         return node in self._values
@@ -238,14 +282,21 @@ class Point:
         own._primitives = dict(self._primitives)
         return own
 
-    def trim(self, *, keep_costly: bool) -> None:
-        """Forget the largest arrays, or those of them that took no exponential or logarithm."""
+    def trim(self) -> None:
+        """Forget those of the largest arrays that took no exponential or logarithm."""
+        costly = (node for node, kernel in self._primitives.items() if kernel.was_costly)
         self._slopes = {}
-        for node in [node for node in self._values if node in self.graph.large]:
-            kernel = self._primitives.get(node)
-            if not (keep_costly and kernel and kernel.was_costly):
-                del self._values[node]
-                self._primitives.pop(node, None)
+        self._forget(self.graph.large.difference(costly))
+
+    def release(self) -> None:
+        """Forget all that takes room, but for the roots."""
+        self._slopes = {}
+        self._forget(self.graph.interim)
+
+    def _forget(self, nodes: Set[Node]) -> None:
+        for known in (self._values, self._slopes, self._primitives):
+            for node in known.keys() & nodes:
+                del known[node]
 
     def assume(self, node: Node, value: Tensor) -> None:
         """Take a node's value as computed elsewhere."""

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from equicon.program.low_rank import Pair, sum_of_pairs
 from equicon.program.tensor import Array, Axes, Axis, Tensor, contract, union
 
 # In an array of more elements than the first, any shift serves that leaves no larger exponent.
@@ -35,21 +36,21 @@ class Primitive(Protocol):
 
 
 class Contraction:
-    """The product of two inputs, summed over some axes."""
+    """A sum of terms, each the product of two consecutive inputs summed over its own axes."""
 
-    def __init__(self, over: Axes) -> None:
-        self._over = over
+    def __init__(self, overs: Sequence[Axes]) -> None:
+        self.overs = overs
 
     def value(self, inputs: Sequence[Tensor]) -> Tensor:
-        return contract(inputs[0], inputs[1], self._over)
+        return sum_of_pairs(list(map(Pair, inputs[::2], inputs[1::2], self.overs)))
 
     def slopes(self, inputs: Sequence[Tensor], active: tuple[int, ...]) -> dict[int, Tensor]:
-        return {at: inputs[1 - at] for at in active}
+        return {at: inputs[at ^ 1] for at in active}
 
     def curvatures(
         self, inputs: Sequence[Tensor], active: tuple[int, ...], adjoint: Tensor
     ) -> dict[tuple[int, int], Tensor]:
-        return {(0, 1): adjoint} if len(active) == 2 else {}
+        return {(at - 1, at): adjoint for at in active if at % 2 and at - 1 in active}
 
 
 class Peak:

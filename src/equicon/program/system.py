@@ -86,7 +86,7 @@ class Part:
     def residuals(self, point: Point) -> Array:
         """Its constraints at one of its points, which is then trimmed."""
         residuals = self.system.constraints(point)
-        point.trim(keep_costly=True)
+        point.trim()
         return residuals
 
     def keep(self, point: Point) -> Point:

@@ -28,8 +28,8 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
     """Estimate, and again on more nodes if the approximation matters."""
     found, spec = estimate_gmm(data, run, values), data.spec
     solution = found.solution
-    values = solution.system.unpack(solution.x)
     if not solution.converged:
+        values = solution.system.unpack(solution.x)
         name, price = data.price_term.names[0], data.price_term.matrix[:, 0]
         slope = float(np.max(values.get("belief_slope", 0.0)))
         cause = obstacle(name, data.panel, price, data.replacers, slope)
@@ -43,17 +43,17 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
         value_reach=max(spec.value_reach, Spec.value_reach) * 1.5,
         refinements=max(spec.refinements - 1, 0),
     )
-    checked, matters = _check_approximation(data, finer, run, found)
-    if not (matters and spec.refinements):
+    checked, start = _check_approximation(data, finer, run, found)
+    if start is None or not spec.refinements:
         return checked
-    refined = estimate(finer, run, values)
+    refined = estimate(finer, run, start)
     return replace(refined, data=refined.data or finer) if refined.solution.converged else checked
 
 
 def _check_approximation(
     data: Data, finer: Data, run: Run, estimate: Estimate
-) -> tuple[Estimate, bool]:
-    """The estimate with a report on its approximation, and whether that matters.
+) -> tuple[Estimate, dict[str, Array] | None]:
+    """The estimate with a report on its approximation, and a start on more nodes if it matters.
 
     The equilibrium is solved at the estimates on more nodes over a wider range. The change in the
     mean utilities is the error, and it gives the change in the estimates to first order.
@@ -66,7 +66,7 @@ def _check_approximation(
         point = Equilibrium(system, run.profile, Monitor()).solve(system.start(values), _TOLERANCE)
     except EquilibriumError as error:
         note = f"The approximation could not be checked: on more nodes, {error}. {remedy}"
-        return estimate.adding([note]), False
+        return estimate.adding([note]), None
     change = system.unpack(point.x)["mean_utility"] - values["mean_utility"]
     sensitivity = Sensitivity(data.joint_gmm, solution, estimate.state["weights"])
     moved = outcome_of(replace(solution, system=system, x=point.x)) - outcome_of(solution)
@@ -81,10 +81,11 @@ def _check_approximation(
         "max_utility_error": float(np.abs(change).max()),
         "max_shift_in_std_errors": float(in_errors.to_numpy().max(initial=0.0)),
     }
-    notes = []
-    if len(large):
-        notes.append(
-            f"The approximation matters: more nodes would move '{large.idxmax()}' by about "
-            f"{large.max():.2g} standard errors. {remedy}"
-        )
-    return estimate.adding(notes, approximation=report), bool(len(large))
+    checked = estimate.adding(approximation=report)
+    if not len(large):
+        return checked, None
+    note = (
+        f"The approximation matters: more nodes would move '{large.idxmax()}' by about "
+        f"{large.max():.2g} standard errors. {remedy}"
+    )
+    return checked.adding([note]), system.unpack(point.x)

@@ -184,11 +184,12 @@ class Sweeper:
     def _factors(self, block: CompiledBlock, *, fresh: bool) -> tuple[Solve, float]:
         """The block's Jacobian in its own unknown, and the distance to where it was computed."""
         there, reach, solve = self._factorized.get(block, (np.inf, 0.0, None))
-        distance = float(np.abs(self.point.x - there).max())
+        here = np.concatenate([self.state, self.point[block.unknown]])
+        distance = float(np.abs(here - there).max())
         if fresh or solve is None or not distance < reach:
             jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
             solve = self.structure.factorizer(block, jacobians)(jacobians)
-            there, reach, distance = self.point.x.copy(), _NEAR, 0.0
+            there, reach, distance = here, _NEAR, 0.0
         self._factorized[block] = there, max(_WEAR * reach, _UNMOVED), solve
         return solve, distance
 

@@ -8,7 +8,7 @@ in the small space of the unknowns that feed back.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
 
 import numpy as np
@@ -34,6 +34,8 @@ from equicon.solvers.linear.structure import Structure
 
 # The Hessian's pieces for one pair of variables cost about as much as arrays of this many elements.
 _PAIR = 10_000
+# In large arrays, one direction costs about as much as the pieces for this many pairs.
+_DIRECTION = 10
 
 
 class Linearization:
@@ -60,13 +62,20 @@ class Linearization:
     @cached
     def jacobians(self) -> Jacobians:
         """The pieces of each block's Jacobian."""
-        return {b: self.derivatives.jacobian(b.residual) for b in self._structure.blocks}
+        found = {b: self.derivatives.jacobian(b.residual) for b in self._structure.blocks}
+        # Only the Hessian's pieces need those of the arrays on the way.
+        if self._at_once(len(self.system.free) + 1):
+            vars(self).pop("derivatives", None)
+        return found
 
     def release(self) -> None:
         """Free the large arrays, here and at the point. They are computed again if needed."""
+        self._forget_jacobian()
+        self.point.release()
+
+    def _forget_jacobian(self) -> None:
         for name in ("derivatives", "jacobians", "_sweep", "_spaces"):
             vars(self).pop(name, None)
-        self.point.trim(keep_costly=False)
 
     @cached
     def _sweep(self) -> Sweep:
@@ -143,9 +152,8 @@ class Linearization:
         half = cache(lambda: self.derivatives.hessian(weights))
 
         def times(directions: Array) -> Array:
-            if self._is_cheaper_along(directions):
-                along = Derivatives(self.point, self.system.variables, directions)
-                return along.hessian_along(weights)
+            if at_once := self._at_once(len(directions)):
+                return self._hessian_along(weights, directions, at_once)
             return hessian_times(half(), directions)
 
         return times
@@ -155,25 +163,37 @@ class Linearization:
 
         Its multipliers are those that balance the objective's `slope` in the unknowns.
         """
-        return self.hessian_between(self.solve_transposed(-slope[None], tolerance)[0], directions)
+        multipliers = self.solve_transposed(-slope[None], tolerance)[0]
+        if self._at_once(len(directions)) == 1:
+            self._forget_jacobian()
+        return self.hessian_between(multipliers, directions)
 
     def hessian_between(self, multipliers: Array, directions: Array) -> Array:
         """The same for any multipliers."""
         weights = self._weights(multipliers, 1.0)
-        if not self._is_cheaper_along(directions):
+        if not (at_once := self._at_once(len(directions))):
             return hessian_between(self.derivatives.hessian(weights), directions)
-        along = Derivatives(self.point, self.system.variables, directions)
-        half = along.hessian(weights)
-        total = sum(
-            (piece.tensor.array for piece in half.values()), np.zeros((len(directions),) * 2)
-        )
-        return np.asarray(total + total.T)
+        if at_once < len(directions):
+            half = directions @ self._hessian_along(weights, directions, at_once).T / 2
+        else:
+            along = Derivatives(self.point, self.system.variables, directions)
+            pieces = (piece.tensor.array for piece in along.hessian(weights).values())
+            half = sum(pieces, np.zeros((len(directions),) * 2))
+        return np.asarray(half + half.T)
 
-    def _is_cheaper_along(self, directions: Array) -> bool:
-        """Whether to repeat every array for each direction, in place of making Hessian pieces."""
+    def _hessian_along(self, weights: dict[Node, Tensor], directions: Array, at_once: int) -> Array:
+        groups = np.split(directions, range(at_once, len(directions), at_once))
+        along = (Derivatives(self.point, self.system.variables, own) for own in groups)
+        return np.vstack([own.hessian_along(weights) for own in along])
+
+    def _at_once(self, count: int) -> int:
+        """For how many of some directions to repeat every array, or 0 to make Hessian pieces."""
         graph = self.point.graph
-        pairs = max(len(node.varies_with) for node in graph.nodes) ** 2
-        return len(self.system.stretches) < 2 and graph.largest * len(directions) <= _PAIR * pairs
+        if len(self.system.stretches) > 1:
+            return 0
+        if graph.largest * count <= _PAIR * _most_pairs(graph.nodes):
+            return count
+        return 1 if _DIRECTION * count <= _most_pairs(graph.large) else 0
 
     def _weights(self, multipliers: Array, objective_weight: float) -> dict[Node, Tensor]:
         """The Lagrangian's weights, without those that are zero or are left to the parts."""
@@ -232,3 +252,8 @@ class Linearization:
             )
         block = structure.feedback[-1].name
         raise EquilibriumError(f"GMRES stalled on the loop through block '{block}'", block)
+
+
+def _most_pairs(nodes: Iterable[Node]) -> int:
+    """The most pairs of variables that any of some nodes has a second derivative in."""
+    return max((len(node.varies_with) for node in nodes), default=0) ** 2

@@ -14,6 +14,8 @@ from equicon.program.tensor import Array
 
 # The correction is cut down to the smaller rank when it has passed the larger.
 _MOST, _KEPT = 120, 60
+# It only guides the search, so single precision serves.
+_STORED = np.float32
 
 #: Maps rows to their images, and to some other linear function of them that the caller wants.
 Operator = Callable[[Array], tuple[Array, Array]]
@@ -32,7 +34,9 @@ class Inverse:
         """The approximate solution for each right-hand side."""
         if not self._sides:
             return rows
-        return np.asarray(rows + (rows @ self._sides[transposed].T) @ self._sides[not transposed])
+        first, second = self._sides[:: -1 if transposed else 1]
+        scale = np.abs(rows).max(initial=1e-300)
+        return np.asarray(rows + scale * (((rows / scale).astype(_STORED) @ first.T) @ second))
 
     def learn(self, solutions: Array, images: Array, transposed: bool) -> None:
         """Make it exact for some orthonormal right-hand sides (a multi-secant Broyden update)."""
@@ -41,14 +45,16 @@ class Inverse:
         if self._sides and len(self._sides[0]) > _MOST:
             self._compress()
         new = [images, solutions - self(images, transposed)][:: -1 if transposed else 1]
-        self._sides = [np.concatenate([*self._sides[at : at + 1], new[at]]) for at in (0, 1)]
+        self._sides = [
+            np.vstack([*self._sides[at : at + 1], new[at]], dtype=_STORED) for at in (0, 1)
+        ]
 
     def forget(self) -> None:
         """Become the identity again."""
         self._sides = []
 
     def _compress(self) -> None:
-        left, right = self._sides
+        left, right = (side.astype(float) for side in self._sides)
         values, vectors = np.linalg.eigh(left @ left.T)
         root = vectors * np.sqrt(np.maximum(values, 0))
         # The leading right singular vectors of the correction are combinations of `right`.
