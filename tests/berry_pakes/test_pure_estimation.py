@@ -258,6 +258,20 @@ def test_every_product_sells_in_the_crowded_design():
     assert not equicon.from_spec("pure-large")._data.warnings
 
 
+@pytest.mark.parametrize(
+    ("sizes", "kept"),
+    [
+        ({"markets": 20, "min_products": 5, "max_products": 5}, "0123"),
+        ({"markets": 1, "min_products": 30, "max_products": 30}, "02"),
+    ],
+)
+def test_the_simulator_makes_no_collinear_instrument(sizes, kept):
+    model = equicon.BerryPakes(**KEYS, simulation=sizes | {"xi_range": 0.05})
+    instruments = model.tables["products"].frame.filter(like="demand_instruments")
+    assert "".join(name[-1] for name in instruments) == kept
+    assert_recovers_truth(model.estimate(starts=1), model.truth)
+
+
 def test_the_design_of_computers():
     model = equicon.BerryPakes(**KEYS, simulation={"design": "computers"})
     products = model.tables["products"].frame

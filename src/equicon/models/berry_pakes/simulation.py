@@ -12,6 +12,7 @@ import pandas as pd
 from equicon.data.settings import at_least
 from equicon.demand.resampling import drawn_markets
 from equicon.demand.simulation import true_values
+from equicon.econometrics.linear import demeaned, dependent_columns
 from equicon.errors import InputError
 from equicon.estimation.result import Result
 from equicon.estimation.simulation import Simulated, SimulationTable, key
@@ -63,6 +64,8 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
         frame = pd.concat(draw(design, given["constant"], given["x"], random), ignore_index=True)
     if frame.empty or not (np.isfinite(frame["prices"]) & (frame["prices"] > 0)).all():
         raise InputError("[simulation.truth] gives no usable prices. Moderate 'constant' and 'x'.")
+    if spec.instruments is None:
+        frame = frame.drop(columns=_collinear(frame, "market_ids" in (spec.absorb or "")))
     frame["shares"] = 0.1 / frame.groupby("market_ids")["x"].transform("size")
     fixed = {name: value for name, value in spec.fixed.items() if name != "logit_scale"}
     exact = {"inversion": "newton", "logit_scale": None, "start": {}, "bounds": {}, "fixed": fixed}
@@ -99,6 +102,15 @@ def resample(data: Data, fit: Result, random: np.random.Generator) -> Data:
     New errors will not do: with another ξ at its old price, a product often sells nothing.
     """
     return drawn_markets(data, random)
+
+
+def _collinear(frame: pd.DataFrame, market_effects: bool) -> list[str]:
+    """The design's instruments that add nothing, such as a size that all markets share."""
+    columns = frame[["x"]].join(frame.filter(like="demand_instruments"))
+    groups = pd.factorize(frame["market_ids"] * market_effects)[0]
+    matrix = columns.to_numpy(float)
+    dependent = dependent_columns(demeaned(matrix, [groups]), np.linalg.norm(matrix, axis=0))
+    return [columns.columns[at] for at in dependent if at]
 
 
 def _check(design: Design, table: Mapping[str, Any]) -> None:
