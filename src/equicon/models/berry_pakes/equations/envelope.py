@@ -12,10 +12,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.special import ndtr, ndtri
 
 from equicon.models.berry_pakes.data.market import Market
+from equicon.models.berry_pakes.equations.lines import Lines
 from equicon.program import Array
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
@@ -39,11 +39,11 @@ class Envelope:
     """The cut-offs of all draws of one market, at the mean utilities `delta` of its goods."""
 
     def __init__(
-        self, market: Market, delta: Array, theta: Array, deviations: Array | None = None
+        self, market: Market, delta: Array, theta: Array, lines: Lines | None = None
     ) -> None:
         self.market, self.delta, self.theta, self.sigma = market, delta, theta.copy(), theta[-1]
-        self.deviations = market.deviations(theta) if deviations is None else deviations
-        self._cells = cells = _on_envelope(market, delta, market.traits * theta[:-1])
+        self._lines = lines = lines or Lines(market, theta)
+        self._cells = cells = lines.on_envelope(delta)
         draw = cells // len(market)
         good = cells - draw * len(market)
         at = np.flatnonzero(good)
@@ -52,7 +52,7 @@ class Envelope:
         self._pair = self.cheaper * len(market) + self.dearer
         self._gap, self._weight = market.gaps.take(self._pair), market.weights[self.draw]
         # Differences are taken before sums, because a tiny share is a difference of two cut-offs.
-        taste = self.deviations.take(cells)
+        taste = lines.deviations.take(cells)
         rise = (delta[self.dearer] - delta[self.cheaper]) + (taste[at] - taste[at - 1])
         self.cutoff = np.maximum(rise / self._gap, 1e-100)
         self._z = np.log(self.cutoff) / self.sigma
@@ -61,7 +61,7 @@ class Envelope:
 
     def at(self, delta: Array) -> Envelope:
         """The same at other mean utilities."""
-        return Envelope(self.market, delta, self.theta, self.deviations)
+        return Envelope(self.market, delta, self.theta, self._lines)
 
     def raised_to_entry(self) -> Envelope:
         """The same with each product that does not sell raised until it is about to.
@@ -149,7 +149,7 @@ class Envelope:
         """
         market, cells, size = self.market, self._cells, len(self.market)
         starts = np.arange(len(market.weights))[:, None] * size
-        utility = self.deviations + self.delta
+        utility = self._lines.deviations + self.delta
         after = np.searchsorted(cells, starts + goods, side="right")
         cheaper = cells[after - 1] - starts
         dearer = np.append(cells, -1)[after] - starts
@@ -200,31 +200,7 @@ class Envelope:
 
     def _laplacian(self, links: Array) -> Array:
         size = len(self.market)
-        matrix = np.bincount(self._pair, links, size * size).reshape(size, size)
-        matrix = matrix + matrix.T
-        return np.asarray(np.diag(matrix.sum(axis=1)) - matrix, float)
-
-
-def _on_envelope(market: Market, delta: Array, tastes: Array) -> Array:
-    """The flat positions of the goods that sell, by draw and in order of price (footnote 15).
-
-    Wherever the cut-offs between neighbours in price are out of order, the good between them is
-    dropped and they are pooled. That is isotonic regression, with the price gaps as weights. One
-    regression serves many draws, if each draw's cut-offs are shifted clear of the last one's.
-    """
-    size, terms, prices = len(market), market.terms, market.prices[1:]
-    # A last good, far dearer and no better, takes all negative cut-offs into one near zero.
-    gaps = np.append(np.diagonal(market.gaps, 1), 1e9 * prices[-1])
-    rises = np.column_stack([terms, delta])
-    cutoffs = np.diff(rises, axis=0, append=rises[-1:]).T / gaps
-    highest = (np.abs(terms[1:]) @ np.abs(tastes).max(axis=0) + np.abs(delta[1:])) / prices + 1e-100
-    shift, cells = 2 * highest.max(), []
-    # A shift costs digits, so a good that is nearly free leaves room for fewer draws at a time.
-    count = int(np.fmax(1e5 * highest[len(highest) // 2] / shift, 1))
-    for first in range(0, len(tastes), count):
-        own = tastes[first : first + count]
-        draws = np.column_stack([own, np.ones(len(own)), np.arange(len(own))])
-        rising = draws @ np.vstack([-cutoffs, np.full(size, shift)])
-        pooled = isotonic_regression(rising.ravel(), weights=np.tile(gaps, len(own)))
-        cells.append(first * size + pooled.blocks[:-1])
-    return np.concatenate(cells)
+        matrix = np.bincount(self._pair, -links, size * size).reshape(size, size)
+        matrix = np.asarray(matrix + matrix.T, float)
+        np.fill_diagonal(matrix, -matrix.sum(axis=1))
+        return matrix

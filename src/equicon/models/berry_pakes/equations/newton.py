@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
+from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from equicon.models.berry_pakes.data.market import Market
@@ -59,7 +60,7 @@ def vertical(market: Market, sigma: float) -> Array:
 
 def newton(market: Market, theta: Array, guess: Array | None = None) -> Inverted:
     """The mean utilities that give the observed shares, from `guess` or the vertical model's."""
-    envelope = partial(Envelope, theta=theta, deviations=market.deviations(theta))
+    envelope = partial(Envelope, theta=theta)
     sigma, unit, iterations = float(theta[-1]), utility_unit(market, theta), 0
     start, is_vertical = vertical(market, sigma), not theta[:-1].any()
     spaced = market.closest > _SPREADS[-1]
@@ -91,7 +92,7 @@ def utility_unit(market: Market, theta: Array) -> float:
 def damped_newton(here: Choices, unit: float, most: int, misplaced: float = 0.0) -> Inverted:
     """Newton's method, until the shares fit or only a part `misplaced` of the buyers does not."""
     observed = here.market.shares[1:]
-    damping, best, least, links = 3.0, here, np.inf, np.zeros((len(observed) + 1,) * 2)
+    damping, best, least, before = 3.0, here, np.inf, np.zeros((len(observed) + 1,) * 2)
     for iteration in range(most + 20):
         here, wrong = here.raised_to_entry(), _misplaced(here)
         short = observed - here.shares[1:]
@@ -102,23 +103,37 @@ def damped_newton(here: Choices, unit: float, most: int, misplaced: float = 0.0)
         if error < TOLERANCE or wrong < misplaced:
             return Inverted(here, iteration, True)
         slopes = here.in_delta
-        rounding = np.abs(slopes[1:, 1:]) @ np.spacing(np.abs(here.delta[1:]) + unit)
-        if error < 1e-3 and (np.abs(short) <= TOLERANCE * observed + rounding).all():
+        if error < 1e-3 and (np.abs(short) <= _attainable(here, slopes, unit)).all():
             stalled = error > least / 2 or error < 30 * TOLERANCE
             best, least = (here, error) if error < least else (best, least)
             if stalled:
                 return Inverted(best, iteration, True)
         # Two goods that shared a cut-off a step ago will do so again after a small move, so the
         # link between them only fades. Near the answer it is dropped at once.
-        fading = np.maximum(links / 2 + slopes, 0.0) * (links > 0) * (wrong > _CLOSE)
-        slopes = slopes - fading + np.diag(fading.sum(axis=1))
-        links = np.maximum(-slopes, 0.0)
+        if wrong > _CLOSE:
+            slopes = np.where(before < 0, np.minimum(slopes, before / 2), slopes)
+            np.fill_diagonal(slopes, 0.0)
+            np.fill_diagonal(slopes, -slopes.sum(axis=1))
+        before = slopes
         # The damping vanishes with the errors, so that the last steps are Newton's own.
         ridge = damping * (np.abs(short) + np.abs(short).mean()) / 2 + 1e-12 * observed
-        step = np.linalg.solve(slopes[1:, 1:] + np.diag(ridge / unit), short)
-        here, length = _line_search(here, np.r_[0.0, step])
+        here, length = _line_search(here, _step(slopes, ridge / unit, short))
         damping = max(damping / 4, 1e-2) if length == 1 else min(damping / max(length, 0.5), 1e4)
     return Inverted(here, iteration, False)
+
+
+def _step(slopes: Array, ridge: Array, short: Array) -> Array:
+    """The change in δ that makes up a shortfall of the shares. The outside good's stays zero."""
+    matrix = slopes[1:, 1:] + np.diag(ridge)
+    *_, step, failed = lapack.dposv(matrix.T, short)
+    # Rounding can cost the matrix its definiteness where prices are tied.
+    return np.append(0.0, np.linalg.solve(matrix, short) if failed else step)
+
+
+def _attainable(here: Choices, slopes: Array, unit: float) -> Array:
+    """The error allowed in each product's share, with what the rounding of δ adds to it."""
+    rounding = np.abs(slopes[1:, 1:]) @ np.spacing(np.abs(here.delta[1:]) + unit)
+    return np.asarray(TOLERANCE * here.market.shares[1:] + rounding)
 
 
 def _misplaced(here: Choices) -> float:
