@@ -57,6 +57,24 @@ def test_a_recursion_over_an_outer_index_is_solved_exactly(seed):
     np.testing.assert_allclose(linear.solve_transposed(rhs) @ matrix, rhs, atol=1e-12)
 
 
+@pytest.mark.parametrize("sizes", [[90, 45, 70, 1, 3, 60], [3, 2, 120, 50, 5], [41] * 8, [300]])
+def test_independent_groups_of_equations_are_solved_exactly(sizes):
+    groups, program = np.repeat(np.arange(len(sizes)), sizes), Program()
+    random, group = np.random.default_rng(0), Index("group", len(sizes))
+    member = Index("member", len(groups), within=group, groups=groups)
+    own, left, right = random.uniform(-2, 2, (3, len(groups)))
+    y = program.unknown("y", over=member)
+    equation = data(own, member) * y == 1 + data(left, member) * (data(right, member) * y).sum(
+        member
+    )
+    program.constrain("y", determines=y, equation=equation)
+    system, rhs = System(program), random.standard_normal((2, len(groups)))
+    linear = Equilibrium(system).linearize(system.point(system.start()))
+    matrix = np.diag(own) - np.outer(left, right) * (groups[:, None] == groups)
+    np.testing.assert_allclose(linear.solve(rhs) @ matrix.T, rhs, atol=1e-9)
+    np.testing.assert_allclose(linear.solve_transposed(rhs) @ matrix, rhs, atol=1e-9)
+
+
 def test_a_block_that_the_loop_does_not_read_is_solved_to_the_tolerance_too():
     program = Program()
     fed_back, side = program.unknown("fed_back"), program.unknown("side", start=1.3)

@@ -59,7 +59,9 @@ class Sweeper:
         self.change, self.error = np.zeros(len(self._positions)), np.inf
         # The point as the last block's update saw it, so that `rewind` computes nothing again.
         self._before_update: Point | None = None
-        self._factorized: dict[CompiledBlock, tuple[Array | float, float, Solve]] = {}
+        # Each block's Jacobian in its own unknown, where it was computed, and how far it serves.
+        self._factors: dict[CompiledBlock, Solve] = {}
+        self._factorized_at: dict[CompiledBlock, tuple[Array | float, float]] = {}
         self._stretch: dict[CompiledBlock, Array] = {}
 
     @property
@@ -168,8 +170,8 @@ class Sweeper:
         system = self.structure.system
         residual = _finite(block, system.residual(self.point, block))
         for _ in range(_NEWTON_STEPS):
-            solve, distance = self._factors(block, fresh=exactly or len(self._loop) == 1)
-            step = _finite(block, solve(residual[None], False)[0])
+            distance = self._factorize(block, fresh=exactly or len(self._loop) == 1)
+            step = _finite(block, self._factors[block](residual[None], False)[0])
             self.point[block.unknown] = self.point[block.unknown] - step
             # With no loop around it, nothing will come back to finish the block.
             length = float(np.abs(step).max())
@@ -181,17 +183,19 @@ class Sweeper:
                 return 0.0
         raise EquilibriumError(f"Newton's method did not solve block '{block.name}'", block.name)
 
-    def _factors(self, block: CompiledBlock, *, fresh: bool) -> tuple[Solve, float]:
-        """The block's Jacobian in its own unknown, and the distance to where it was computed."""
-        there, reach, solve = self._factorized.get(block, (np.inf, 0.0, None))
+    def _factorize(self, block: CompiledBlock, *, fresh: bool) -> float:
+        """Renew the block's factors if they are stale, and return the distance to their point."""
+        there, reach = self._factorized_at.get(block, (np.inf, 0.0))
         here = np.concatenate([self.state, self.point[block.unknown]])
         distance = float(np.abs(here - there).max())
-        if fresh or solve is None or not distance < reach:
+        if fresh or block not in self._factors or not distance < reach:
+            # The old factors go first, since they can be the largest array of all.
+            self._factors.pop(block, None)
             jacobians = {block: Derivatives(self.point, [block.unknown]).jacobian(block.residual)}
-            solve = self.structure.factorizer(block, jacobians)(jacobians)
+            self._factors[block] = self.structure.factorizer(block, jacobians)(jacobians)
             there, reach, distance = here, _NEAR, 0.0
-        self._factorized[block] = there, max(_WEAR * reach, _UNMOVED), solve
-        return solve, distance
+        self._factorized_at[block] = there, max(_WEAR * reach, _UNMOVED)
+        return distance
 
 
 def _finite(block: CompiledBlock, values: Array) -> Array:

@@ -23,6 +23,8 @@ Jacobians = Mapping[CompiledBlock, Pieces]
 _BAND_WASTE = 12
 # Up to this many rows, a dense LU beats a sparse one whatever the pattern.
 _DENSE_ROWS = 250
+# From this many rows, a square on the diagonal is worth a dense LU of its own.
+_SQUARE_ROWS = 40
 
 
 class Factorizer:
@@ -63,11 +65,13 @@ class Factorizer:
         if self._is_recursion:
             return self._recursion(values)
         if self._height * self._size > _BAND_WASTE * len(values) or self._height > self._size:
-            is_dense = self._size <= _DENSE_ROWS or self._size**2 <= _BAND_WASTE * len(values)
+            is_dense = self._size <= _DENSE_ROWS or self._area <= _BAND_WASTE * len(values)
             return self._dense(values) if is_dense else self._sparse(values)
-        if values[self._above].any():
-            return self._banded(values)
-        return self._triangular(values)
+        if not values[self._above].any():
+            return self._triangular(values)
+        if self._lower >= _SQUARE_ROWS and self._area < self._height * self._size:
+            return self._dense(values)
+        return self._banded(values)
 
     def diagonal(self, jacobians: Jacobians) -> Array:
         """The matrix, where it is diagonal."""
@@ -94,6 +98,28 @@ class Factorizer:
     def _in_band(self) -> Array:
         rows, columns = self._pattern.rows, self._pattern.columns.astype(np.intp)
         return np.asarray(columns * self._height + rows - columns + self._lower + self._upper)
+
+    @cached
+    def _sides(self) -> Array:
+        """The rows of each of the squares on the diagonal that together hold all entries."""
+        rows, columns = self._pattern.rows, self._pattern.columns
+        reach = np.arange(self._size, dtype=rows.dtype)
+        np.maximum.at(reach, np.minimum(rows, columns), np.maximum(rows, columns))
+        ends = np.flatnonzero(np.maximum.accumulate(reach) == np.arange(self._size))
+        # Small squares are joined to their neighbours.
+        ends = ends[np.diff(ends // _SQUARE_ROWS, append=np.inf) > 0]
+        return np.diff(ends, prepend=-1)
+
+    @property
+    def _area(self) -> int:
+        return int(self._sides @ self._sides)
+
+    @cached
+    def _in_squares(self) -> Array:
+        side = np.repeat(self._sides, self._sides)
+        first_row = np.repeat(np.cumsum(self._sides) - self._sides, self._sides)
+        column_starts = np.cumsum(side) - side - first_row
+        return np.asarray(column_starts[self._pattern.columns] + self._pattern.rows)
 
     def _recursion(self, values: Array) -> Solve:
         """For rows that come in stretches, each of which reads only the stretch before it."""
@@ -135,13 +161,22 @@ class Factorizer:
         )
 
     def _dense(self, values: Array) -> Solve:
-        where = self._pattern.columns.astype(np.intp) * self._size + self._pattern.rows
-        matrix = np.bincount(where, values, self._size**2).reshape(self._size, -1).T
-        lu, pivots, info = lapack.dgetrf(matrix, overwrite_a=1)
-        self._require(info == 0)
-        return lambda rhs, transposed: np.asarray(
-            lapack.dgetrs(lu, pivots, rhs.T, trans=int(transposed))[0].T
-        )
+        """For a matrix of independent squares, such as one for each market, or for just one."""
+        sides, factors = self._sides, []
+        entries = np.bincount(self._in_squares, values, self._area)
+        for side, end, last in zip(sides, np.cumsum(sides**2), np.cumsum(sides), strict=True):
+            square = entries[end - side**2 : end].reshape(side, side).T
+            lu, pivots, info = lapack.dgetrf(square, overwrite_a=1)
+            self._require(info == 0)
+            factors.append((lu, pivots, slice(last - side, last)))
+
+        def solve(rhs: Array, transposed: bool) -> Array:
+            found = np.empty(rhs.shape)
+            for lu, pivots, own in factors:
+                found[:, own] = lapack.dgetrs(lu, pivots, rhs[:, own].T, int(transposed))[0].T
+            return found
+
+        return solve
 
     def _sparse(self, values: Array) -> Solve:
         from scipy.sparse import csc_array
