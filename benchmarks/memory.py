@@ -18,14 +18,21 @@ from equicon.program import System
 
 STATIC = {"integration": "halton", "steps": 1}
 PRICING = {"costs": "1 + x1 + w", "random": "0 + x1"}
+NESTS = {"nests": "segment"}
 CASES = {
     "static": ("blp", {"markets": 600, "products": 50}, STATIC | {"draws": 200}),
     "many-draws": ("blp", {"markets": 300, "products": 20}, STATIC | {"draws": 1000}),
     "one-market": ("blp", {"markets": 1, "products": 2000}, STATIC | {"draws": 1500}),
-    "nests": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200, "nests": "segment"}),
+    "nests": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | NESTS),
+    "big-nests": ("blp", {"markets": 800, "products": 60}, STATIC | {"draws": 500} | NESTS),
     "supply": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | PRICING),
     "durable": ("camcorders", {"periods": 75, "products": 90}, {"draws": 40, "refinements": 0}),
     "many-goods": ("camcorders", {"periods": 60, "products": 250}, {"draws": 80, "refinements": 0}),
+    "many-tastes": ("camcorders", {"periods": 60, "products": 30}, {"draws": 300}),
+    "refined": ("camcorders", {"periods": 100, "products": 300}, {"draws": 100}),
+    "linear": ("camcorders-linear", {"periods": 60, "products": 200}, {"draws": 100}),
+    "seasons": ("camcorders-seasons", {"periods": 72, "products": 150}, {"draws": 100}),
+    "few-draws": ("blp", {"markets": 3000, "products": 30}, STATIC | {"draws": 30}),
     "scanner": ("blp", {"markets": 1500, "products": 60}, STATIC | {"draws": 500}),
     "cameras": ("cameras", {}, {}),
 }

@@ -7,8 +7,10 @@ from itertools import accumulate
 from math import prod
 from typing import NamedTuple
 
-from equicon.program.graph import Graph, Node, Operation
+from equicon.program.graph import Graph, Leaf, Node, Operation
 from equicon.program.indices import Index, require_room
+from equicon.program.kernels import Kernel
+from equicon.program.primitives import Contraction, Peak
 from equicon.program.tensor import size_of
 from equicon.program.threads import thread_count
 
@@ -16,16 +18,20 @@ from equicon.program.threads import thread_count
 ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
-_ELEMENT, _DEPENDENCE = 17.0, 6.8
+_ELEMENT, _DEPENDENCE = 14.2, 2.3
+# It takes this much more if a function of its own makes it, as for interpolation weights.
+_OWN_FUNCTION = 50.0
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
-_BY_MPEC = 1.7
+_BY_MPEC = 1.3
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 280.0, 50.0, 640.0
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 210.0, 50.0, 765.0
 # In a part that keeps its point, an element takes this for each variable that it depends on. A
 # nested search keeps only the second share of that.
 _KEPT, _KEPT_IF_NESTED = 7.8, 0.75
-# A program with parts takes this much more whatever its size, as for a first and cheaper solve.
-_BESIDE_PARTS = 15e6
+# Where a variable is looked up, as a nest's value is by its products, all parts hold the positions.
+_POSITION = 10.0
+# A solve takes this much more whatever its size.
+_OVERHEAD = 28e6
 
 
 class Footprint(NamedTuple):
@@ -56,10 +62,12 @@ def footprint_of(
     nested search if they are `revisited`.
     """
     arrays, kept = _working_bytes(graph.nodes), 0.0
+    looked_up = (n for n in graph.nodes if isinstance(n, Leaf) and n.reference is not n.variable)
+    positions = _POSITION * sum(size_of(leaf.axes) for leaf in looked_up) * bool(parts)
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
         kept = min(_kept_bytes(graph) * sum(parts), ROOM)
-    vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + _BESIDE_PARTS * bool(parts)
+    vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + positions + _OVERHEAD
     by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
     return Footprint(arrays + vectors + _KEPT_IF_NESTED * kept * revisited, by_mpec)
 
@@ -76,8 +84,12 @@ def _kept_bytes(graph: Graph) -> float:
 
 
 def _working_bytes(nodes: Iterable[Node]) -> float:
-    computed = (node for node in nodes if isinstance(node, Operation))
-    return sum(size_of(n.axes) * (_ELEMENT + _DEPENDENCE * len(n.varies_with)) for n in computed)
+    return sum(size_of(n.axes) * _element_bytes(n) for n in nodes if isinstance(n, Operation))
+
+
+def _element_bytes(node: Operation) -> float:
+    is_own = not isinstance(node.primitive, Kernel | Contraction | Peak)
+    return _ELEMENT + _DEPENDENCE * len(node.varies_with) + _OWN_FUNCTION * is_own
 
 
 def _sources(roots: list[Node]) -> set[Node]:

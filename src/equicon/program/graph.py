@@ -27,6 +27,7 @@ from equicon.program.expressions import (
 from equicon.program.kernels import Formula, Kernel
 from equicon.program.primitives import Contraction, Peak, Primitive
 from equicon.program.tensor import Array, Axes, Tensor, size_of, union
+from equicon.program.threads import cached
 
 # From this many elements, a sum of outer products is formed by one matrix product.
 _LOW_RANK = 50_000
@@ -69,12 +70,26 @@ class Leaf(Node):
     """Elements of one variable."""
 
     variable: Variable
-    #: Each slot's position in the vector of all variables.
-    positions: Array
-    #: The same, but -1 in slots that only pad a group.
-    columns: Array
-    #: Those positions as a slice, if they are consecutive.
-    span: slice | None
+    reference: Reference
+    #: Where the variable begins in the vector of all variables.
+    start: int
+
+    @cached
+    def positions(self) -> Array:
+        """Each slot's position in that vector. A leaf that is left to the parts never needs it."""
+        return np.asarray(self.start + self.reference.positions.expanded(self.axes), np.intp)
+
+    @property
+    def columns(self) -> Array:
+        """The same, but -1 in slots that only pad a group."""
+        own = self.start + self.reference.positions.expanded(self.axes)
+        return np.asarray(np.where(self.reference.real.expanded(self.axes), own, -1), np.int32)
+
+    @cached
+    def span(self) -> slice | None:
+        """Those positions as a slice, if they are consecutive."""
+        flat = self.positions.ravel()
+        return slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else None
 
     def take(self, vectors: Array) -> Array:
         """Its elements of a vector of all variables, or of each row. It may be a view of them."""
@@ -200,13 +215,8 @@ class Graph:
         variable, axes = reference.variable, reference.axes
         if variable not in self.spans:
             raise InputError(f"'{variable.name}' belongs to another program.")
-        positions = np.asarray(self.spans[variable].start + reference.positions.expanded(axes))
-        columns = np.where(reference.real.expanded(axes), positions, -1).astype(np.int32)
-        own, flat = frozenset([variable]), positions.ravel()
-        span = slice(flat[0], flat[-1] + 1) if (np.diff(flat) == 1).all() else None
-        return Leaf(
-            0, axes, own, own, 1, variable=variable, positions=positions, columns=columns, span=span
-        )
+        own, start = frozenset([variable]), self.spans[variable].start
+        return Leaf(0, axes, own, own, 1, variable=variable, reference=reference, start=start)
 
     def _fuse(self, expression: Elementwise, inputs: list[Node]) -> Formula:
         operands: list[Formula] = []

@@ -260,4 +260,4 @@ def layout(over: Sequence[Index]) -> tuple[Tensor, Tensor]:
     for index in over:
         position = position * len(index) + index.elements.aligned(axes)
         real = real & index.real.aligned(axes)
-    return Tensor(np.asarray(position), axes), Tensor(np.asarray(real), axes)
+    return Tensor(np.asarray(position, np.int32), axes), Tensor(np.asarray(real), axes)

@@ -142,7 +142,7 @@ def _stays_within(part: Expression, market: Index, unknowns: set[Variable]) -> b
     variable = part.variable
     if market not in variable.indices or market not in part.indices:
         return False
-    owner = np.empty(variable.size, int)
+    owner = np.empty(variable.size, np.int32)
     owner[variable.positions.expanded(variable.axes)] = market.elements.aligned(variable.axes)
     read = Tensor(owner[part.positions.array], part.positions.axes).aligned(part.axes)
     return bool((read == market.elements.aligned(part.axes)).all())
@@ -213,7 +213,7 @@ class Excerpt:
         if isinstance(old, Reference):
             positions, real = (self._tensor(t, old.indices) for t in (old.positions, old.real))
             if (variable := old.variable) in self._variables:
-                own = np.searchsorted(self.positions[variable], positions.array)
+                own = np.searchsorted(self.positions[variable], positions.array).astype(np.int32)
                 variable, positions = self._variables[variable], Tensor(own, positions.axes)
             return Reference(variable, positions, real, indices)
         arguments = [self._cut(argument) for argument in old.arguments]
