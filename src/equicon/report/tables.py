@@ -137,6 +137,8 @@ def _label(value: Any) -> str:
 
 
 def _markdown(text: str) -> str:
+    if _NUMBER.fullmatch(text):
+        return text
     # An underscore within a word, and brackets with no address after them, mean nothing.
     special = r"[\\`*|$~]|(?<![^\W_])_|_(?![^\W_])|(?<=\])\("
     escaped = re.sub(special, r"\\\g<0>", " ".join(for_terminal(text).split()))

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable, Iterable
+from functools import cache
 from typing import Any
 from unicodedata import normalize
 
@@ -125,6 +127,11 @@ class Table(Rows):
         times, first, order = np.unique(distances, return_index=True, return_inverse=True)
         return Ids(order[codes], [labels[at] for at in first]), times
 
+    def parts(self, groups: Iterable[NDArray[np.intp]]) -> list[Table]:
+        """Some groups of rows, each of which has the whole table's numbers and categories."""
+        numbers, ids = cache(self.numbers), cache(self.ids)
+        return [_Part(self.take(rows), rows, numbers, ids) for rows in groups]
+
     def _refuse_errors(self, column: str, errors: list[str]) -> None:
         if errors:
             cells = self._cells(column)
@@ -159,6 +166,27 @@ class Table(Rows):
                 "without thousands separators.",
             )
         return numerals.values(mark)[codes]
+
+
+class _Part(Table):
+    """Some rows, which look up their columns in what was read of the whole table."""
+
+    def __init__(
+        self,
+        taken: Table,
+        rows: NDArray[np.intp],
+        numbers: Callable[[str], NDArray[np.float64]],
+        ids: Callable[[str], Ids],
+    ) -> None:
+        vars(self).update(vars(taken))
+        self._rows, self._numbers, self._ids = rows, numbers, ids
+
+    def numbers(self, column: str) -> NDArray[np.float64]:
+        return self._numbers(column)[self._rows]
+
+    def ids(self, column: str) -> Ids:
+        codes, labels = self._ids(column)
+        return Ids(codes[self._rows], labels)
 
 
 def _sample(cells: pd.Series[Any]) -> str:

@@ -55,20 +55,20 @@ class Choice:
         """The choice at some values, within the nests of a model's data."""
         return Choice(demand.markets, value, demand.nests, demand.params.get("rho", 0.0))
 
-    @cached
+    @property
     def inclusive_value(self) -> Array:
         """The expected value of the best product, by market and consumer."""
-        return self.markets.logsumexp(self._adjusted)
+        return self._overall[0]
 
-    @cached
+    @property
     def chance(self) -> Array:
         """The chance of each product."""
-        return np.asarray(np.exp(self._adjusted - self.inclusive_value[self.markets.codes]))
+        return self._overall[1]
 
-    @cached
+    @property
     def within(self) -> Array:
         """The chance of each product, given its nest."""
-        return np.asarray(np.exp(self._log_within))
+        return self._nested[1]
 
     @property
     def nesting_ratio(self) -> float:
@@ -81,12 +81,14 @@ class Choice:
         return np.asarray(self.nests.codes[rows, None] == self.nests.codes[rows])
 
     @cached
-    def _log_within(self) -> Array:
+    def _nested(self) -> tuple[Array, Array]:
         assert self.nests is not None
-        scaled = self.value / (1 - self.rho)
-        return np.asarray(scaled - self.nests.logsumexp(scaled)[self.nests.codes])
+        return self.nests.logit(self.value / (1 - self.rho))
 
     @cached
-    def _adjusted(self) -> Array:
-        """The values that give the same chances in a plain logit."""
-        return self.value if self.nests is None else self.value + self.rho * self._log_within
+    def _overall(self) -> tuple[Array, Array]:
+        if self.nests is None:
+            return self.markets.logit(self.value)
+        # These values give the same chances in a plain logit.
+        of_nest = (self.rho * self._nested[0])[self.nests.codes]
+        return self.markets.logit(self.value / (1 - self.rho) - of_nest)

@@ -8,7 +8,7 @@ market, and consumer surplus. Everything else has a default that follows from th
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Literal, Self
@@ -242,20 +242,9 @@ class Demand(ABC):
         """The sales in the data."""
         return self.sales(Change(beliefs="unchanged"))
 
-    def over_consumers(self, measure: Callable[[Sales], Array]) -> Array:
-        """A sum over consumers, such as the shares, in the data. It may be taken in segments."""
-        return measure(self.observed)
-
-    def observed_slopes(self, column: str) -> Array:
-        """The shares in the data, followed by their `own_and_total_slopes`."""
-        return self.over_consumers(
-            lambda sales: np.array([sales.shares, *sales.own_and_total_slopes(column)])
-        )
-
-    def check(self, shares: Array | None = None) -> None:
-        """Refuse a fit whose shares this demand does not reproduce. Its own may be given."""
-        own = self.over_consumers(lambda sales: sales.shares) if shares is None else shares
-        if (gap := np.abs(own / self.fitted_shares - 1).max()) > 1e-4:
+    def check(self) -> None:
+        """Refuse a fit whose shares this demand does not reproduce."""
+        if (gap := np.abs(self.observed.shares / self.fitted_shares - 1).max()) > 1e-4:
             raise InputError(
                 f"This analysis does not cover the model as it is specified: its demand misses the "
                 f"fitted shares by up to {gap:.2%}. A changed program, or a key that alters "

@@ -210,18 +210,13 @@ class LogitSales(Sales):
         return replace(self, change=change, choice=replace(self.choice, value=value))
 
     def surplus_notes(self) -> list[str]:
-        notes = super().surplus_notes()
-        if share := (self.weights * (self.money <= 0)).sum(axis=1).mean():
-            notes.append(
-                f"{share:.2%} of consumers like higher prices, so their surplus has the wrong sign."
-            )
-        if not self.utility.is_linear_in_price:
-            notes.append(
-                "Utility is not linear in price, so surplus is the compensating variation, found "
-                "numerically: the most that a household would pay on top of the prices. A change "
-                "in prices is valued by the area under demand between the old and the new ones."
-            )
-        return notes
+        linear = self.utility.is_linear_in_price
+        return super().surplus_notes() + money_notes(self.liking_higher_prices, linear=linear)
+
+    @property
+    def liking_higher_prices(self) -> Array:
+        """The share of each market's consumers to whom money is worth nothing, or less."""
+        return np.asarray((self.weights * (self.money <= 0)).sum(axis=1))
 
     @cached
     def money(self) -> Array:
@@ -294,3 +289,19 @@ class LogitSales(Sales):
         market = self.markets.codes[rows]
         entering = self._buyers_slope[market] * profits.overall - profits.forgone_slope
         return np.asarray(self.buyers[market] * self._net_margin(profits) + entering)
+
+
+def money_notes(liking_higher_prices: Array, *, linear: bool) -> list[str]:
+    """What a reader should know of surplus, if utility is `linear` in price or is not."""
+    notes = []
+    if share := liking_higher_prices.mean():
+        notes.append(
+            f"{share:.2%} of consumers like higher prices, so their surplus has the wrong sign."
+        )
+    if not linear:
+        notes.append(
+            "Utility is not linear in price, so surplus is the compensating variation, found "
+            "numerically: the most that a household would pay on top of the prices. A change "
+            "in prices is valued by the area under demand between the old and the new ones."
+        )
+    return notes

@@ -40,10 +40,13 @@ class Groups:
         flat = self._adder @ values.reshape(len(values), -1)
         return np.asarray(flat).reshape(-1, *values.shape[1:])
 
-    def logsumexp(self, values: Array) -> Array:
-        """The log of the sum of exponentials within each group."""
+    def logit(self, values: Array) -> tuple[Array, Array]:
+        """The log of the sum of exponentials within each group, and each row's part of that sum."""
         top = np.maximum.reduceat(values[self._order], self._starts)
-        return np.asarray(top + np.log(self.total(np.exp(values - top[self.codes]))))
+        chances = np.exp(values - top[self.codes])
+        totals = self.total(chances)
+        chances /= totals[self.codes]
+        return top + np.log(totals), chances
 
 
 class Markets(Groups):

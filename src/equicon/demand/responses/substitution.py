@@ -26,9 +26,9 @@ _STEP = 1e-4
 
 def own_elasticities(demand: Demand, column: str | None = None) -> Array:
     """Each row's elasticity in its own price, or in another column, without intervals."""
-    shares, slopes, _ = demand.observed_slopes(column := column or demand.markets.price)
-    demand.check(shares)
-    return np.asarray(slopes * demand.markets.table.numbers(column) / shares)
+    slopes, _ = demand.observed.own_and_total_slopes(column := column or demand.markets.price)
+    demand.check()
+    return np.asarray(slopes * demand.markets.table.numbers(column) / demand.observed.shares)
 
 
 def elasticities(
@@ -67,7 +67,8 @@ def elasticities(
     rows, values = _rows_of(markets, market), markets.table.numbers(column)
 
     def statistics(demand: Demand) -> dict[str, ArrayLike]:
-        shares, own, total = demand.observed_slopes(column)
+        own, total = demand.observed.own_and_total_slopes(column)
+        shares = demand.observed.shares
         own = (own * values / shares)[rows]
         industry = markets.total(total * values) / markets.total(shares)
         mean = industry[np.unique(markets.codes[rows])].mean()

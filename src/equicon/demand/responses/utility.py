@@ -73,12 +73,21 @@ class Utility:
     @staticmethod
     def observed(demand: Demand) -> Array:
         """All of utility in the data of such a model, with the products' availability."""
-        tastes = Terms.tastes(demand.data, demand.params)
-        value = Utility(demand.markets, tastes)._sum((part, part.design.matrix) for part in tastes)
+        tastes = Utility(demand.markets, Terms.tastes(demand.data, demand.params))
+        return np.asarray(Utility.without_tastes(demand) + tastes.level())
+
+    @staticmethod
+    def without_tastes(demand: Demand) -> Array:
+        """The same, less what each consumer's own tastes add."""
+        value = demand.values["mean_utility"][:, None]
         if (available := demand.data.population.availability) is not None:
             rho = demand.params.get("rho", 0.0)
             value = value + log_availability(available) - rho * log_if_available(available)
-        return np.asarray(demand.values["mean_utility"][:, None] + value)
+        return np.asarray(value)
+
+    def level(self) -> Array:
+        """Its value in the data."""
+        return self._sum((part, part.design.matrix) for part in self.parts)
 
     def gain(self, change: Change) -> Array:
         """What a change adds to it."""
@@ -130,12 +139,18 @@ class Utility:
     def _sum(self, pairs: Iterable[tuple[Terms, Array]]) -> Array:
         if self.refusal:
             raise InputError(self.refusal)
-        total = np.zeros((len(self.markets.codes), 1))
+        # The terms that are alike in all markets take one product of matrices between them.
+        columns, rows, others = [np.zeros((len(self.markets.codes), 1))], [np.zeros((1, 1))], []
         for (_, coefficients, worth, by_row), values in pairs:
-            if len(coefficients) == 1:
-                added = values @ coefficients[0].T
-            else:
+            if len(coefficients) > 1:
                 own = coefficients if by_row else coefficients[self.markets.codes]
                 added = np.einsum("jk,jik->ji", values, own)
-            total = total + (added if worth is None else worth() * added)
-        return total
+                others.append(added if worth is None else worth() * added)
+            elif worth is not None:
+                others.append(worth() * (values @ coefficients[0].T))
+            else:
+                columns.append(values)
+                rows.append(coefficients[0].T)
+        consumers = max(row.shape[1] for row in rows)
+        stacked = np.vstack([np.broadcast_to(row, (len(row), consumers)) for row in rows])
+        return np.asarray(sum(others, np.hstack(columns) @ stacked))

@@ -88,7 +88,7 @@ class AdoptionDemand(ForwardDemand):
 
     @cached_property
     def _observed_index(self) -> Array:
-        return self.markets.logsumexp(Change(on_sale=self.original).offered(self.value))
+        return self.markets.logit(Change(on_sale=self.original).offered(self.value))[0]
 
     @cached_property
     def _utility(self) -> Utility:

@@ -1,0 +1,161 @@
+"""Static sales, worked out a few markets at a time.
+
+Nothing over products and consumers is kept between visits to a part. So memory follows the part,
+its arrays stay in the processor's cache, and threads have work to share.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, pairwise
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+
+from equicon.data.markets.panel import Panel
+from equicon.data.tables.table import Ids
+from equicon.demand.responses.interface import Change, Demand, Firms, Sales
+from equicon.demand.responses.logit import LogitSales, money_notes
+from equicon.demand.responses.markets import Groups, Markets
+from equicon.demand.responses.utility import Terms, Utility
+from equicon.program import Array
+from equicon.program.threads import each
+
+R = TypeVar("R")
+
+
+class Part(NamedTuple):
+    """Some consecutive markets, and their share of what is given for all."""
+
+    markets: Markets
+    nests: Groups | None
+    #: Their place among all markets, and their rows in the order of the data.
+    span: slice
+    rows: Array
+
+    def change(self, whole: Change) -> Change:
+        """What a change does to these markets."""
+        columns = {name: values[self.rows] for name, values in whole.columns.items()}
+        on_sale = None if whole.on_sale is None else whole.on_sale[self.rows]
+        return replace(whole, columns=columns, on_sale=on_sale)
+
+    def firms(self, whole: Firms) -> Firms:
+        """The owners of these rows."""
+        retained = np.broadcast_to(whole.retained, len(whole.ids))[self.rows]
+        return Firms(self.markets, whole.ids[self.rows], retained=retained)
+
+    def utility(self, whole: Utility) -> Utility:
+        """The terms of utility in these markets."""
+        return replace(whole, markets=self.markets, parts=list(map(self._terms, whole.parts)))
+
+    def _terms(self, whole: Terms) -> Terms:
+        design, coefficients = whole.design, whole.coefficients
+        if len(coefficients) > 1:
+            coefficients = coefficients[self.rows if whole.by_row else self.span]
+        design = replace(design, matrix=design.matrix[self.rows])
+        return whole._replace(design=design, coefficients=coefficients)
+
+
+def parts_of(demand: Demand, size: int) -> list[Part]:
+    """The markets in parts of about `size` rows. Added rows do not move the cuts between them."""
+    markets, panel = demand.markets, demand.markets.panel
+    counts = np.bincount(markets.codes, demand.original)
+    firsts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)[1]
+    spans = [slice(*ends) for ends in pairwise([*firsts, len(counts)])]
+    groups = [np.sort(np.concatenate(markets.rows[span])) for span in spans]
+    parts = []
+    for span, rows, table in zip(spans, groups, panel.table.parts(groups), strict=True):
+        ids = Ids(markets.codes[rows] - span.start, markets.labels[span])
+        regions = panel.regions._replace(codes=panel.regions.codes[span])
+        own = Panel(table, ids, regions, panel.shares[rows], panel.market_size[span])
+        nests = demand.nests and Groups(demand.nests.codes[rows])
+        parts.append(Part(Markets(own, markets.price, dynamic=False), nests, span, rows))
+    return parts
+
+
+class SalesByParts(Sales):
+    """The sales in all markets, given a function that makes those of any part."""
+
+    def __init__(
+        self, markets: Markets, parts: Sequence[Part], sales: Callable[[Part], LogitSales]
+    ) -> None:
+        self.markets, self._parts, self._sales = markets, parts, sales
+        self._shares: Array | None = None
+        self._latest: tuple[Part, LogitSales] | None = None
+
+    @property
+    def shares(self) -> Array:
+        if self._shares is None:
+            self._visit(lambda part, own: None)
+        assert self._shares is not None
+        return self._shares
+
+    def slopes(self, rows: Array, column: str) -> Array:
+        # Markets are asked for one after the other, so the latest part is kept.
+        market, latest = self.markets.codes[rows[0]], self._latest
+        if latest is None or not latest[0].span.start <= market < latest[0].span.stop:
+            part = next(part for part in self._parts if market < part.span.stop)
+            latest = self._latest = part, self._sales(part)
+        return latest[1].slopes(np.searchsorted(latest[0].rows, rows), column)
+
+    def own_and_total_slopes(self, column: str) -> tuple[Array, Array]:
+        own, total = self._by_row(lambda _, sales: np.array(sales.own_and_total_slopes(column)))
+        return own, total
+
+    def margins(self, firms: Firms) -> Array:
+        return self._by_row(lambda part, own: own.margins(part.firms(firms)))
+
+    def profit_slopes(self, firms: Firms, margins: Array) -> Array:
+        return self._by_row(
+            lambda part, own: own.profit_slopes(part.firms(firms), margins[part.rows])
+        )
+
+    def price_steps(self, firms: Firms, margins: Array, free: Array) -> Array:
+        return self._by_row(
+            lambda part, own: own.price_steps(
+                part.firms(firms), margins[part.rows], free[part.rows]
+            )
+        )
+
+    def profit_hessians(self, firms: Firms, margins: Array) -> Iterator[Array]:
+        return chain.from_iterable(
+            self._sales(part).profit_hessians(part.firms(firms), margins[part.rows])
+            for part in self._parts
+        )
+
+    def surplus(self) -> Array:
+        return np.concatenate(self._visit(lambda _, own: own.surplus()))
+
+    def surplus_changes(self, before: Self, news: int) -> dict[str, Any]:
+        earlier = {part.span.start: part for part in before._parts}
+        found = self._visit(
+            lambda part, own: own.surplus_changes(before._sales(earlier[part.span.start]), news)
+        )
+        counts = [len(part.markets.labels) for part in self._parts]
+        return {name: np.average([own[name] for own in found], weights=counts) for name in found[0]}
+
+    def surplus_notes(self) -> list[str]:
+        found = self._visit(lambda _, s: (s.liking_higher_prices, s.utility.is_linear_in_price))
+        liking, linear = zip(*found, strict=True)
+        return super().surplus_notes() + money_notes(np.concatenate(liking), linear=all(linear))
+
+    def _by_row(self, function: Callable[[Part, LogitSales], Array]) -> Array:
+        """What each part gives for its rows, on the last axis, in the order of the data."""
+        found = np.concatenate(self._visit(function), axis=-1)
+        ordered = np.empty_like(found)
+        ordered[..., np.concatenate([part.rows for part in self._parts])] = found
+        return ordered
+
+    def _visit(self, function: Callable[[Part, LogitSales], R]) -> list[R]:
+        """A function of each part and its sales. The shares are noted on the way."""
+        shares = np.empty(len(self.markets.codes))
+
+        def visit(part: Part) -> R:
+            sales = self._sales(part)
+            shares[part.rows] = sales.shares
+            return function(part, sales)
+
+        found = each(visit, self._parts)
+        self._shares = shares
+        return found
