@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 import equicon
-from equicon.models.blp import demand
+from equicon.demand.responses import by_parts
 from equicon.models.blp.analyses import ANALYSES
+from equicon.models.blp.demand import StaticDemand
 
 RULE = {"integration": "gauss-hermite", "nodes": 3, "steps": 1}
 REQUESTS = [
@@ -44,8 +45,10 @@ def keys_of(case, frame):
     return keys | {"agents": agents, "nests": "x2"}, {"rho": 0.4, "pi[x1, distance]": 0.5}
 
 
-@pytest.mark.parametrize("case", ["categories", "log price", "nests and agents"])
-def test_parts_give_the_numbers_and_notes_of_the_whole(case, monkeypatch):
+@pytest.mark.parametrize(
+    ("case", "cells"), [("categories", 45), ("log price", 45), ("nests and agents", 12)]
+)
+def test_parts_give_the_numbers_and_notes_of_the_whole(case, cells, monkeypatch):
     model = equicon.from_spec("blp", nodes=3, simulation={"markets": 7, "products": 8})
     frame = model.tables["products"].frame.sample(frac=1, random_state=0)
     late = (frame["market_ids"] > 4) & (frame["firm_ids"] == 1)
@@ -53,8 +56,8 @@ def test_parts_give_the_numbers_and_notes_of_the_whole(case, monkeypatch):
     keys, fixed = keys_of(case, frame)
     fit = equicon.BLP(frame, **keys, fixed=fixed).estimate("nfxp", starts=1)
     wholes = [ANALYSES[name](fit, **options) for name, options in REQUESTS]
-    monkeypatch.setattr(demand, "_CELLS", 45)
-    assert len(demand.parts_of(demand.StaticDemand.of(fit), 15)) > 2
+    monkeypatch.setattr(by_parts, "CELLS", cells)
+    assert len(by_parts.parts_of(StaticDemand.of(fit), 3)) > 2
     for (name, options), whole in zip(REQUESTS, wholes, strict=True):
         found = ANALYSES[name](fit, **options)
         assert found.notes == whole.notes
@@ -62,17 +65,19 @@ def test_parts_give_the_numbers_and_notes_of_the_whole(case, monkeypatch):
         pd.testing.assert_frame_equal(found.summary, whole.summary, rtol=1e-6, atol=1e-9)
 
 
-def test_an_analysis_holds_no_array_over_all_consumers_and_products(monkeypatch):
-    monkeypatch.setattr(demand, "_CELLS", 10_000)
+@pytest.mark.parametrize("markets", [1, 100])
+def test_an_analysis_holds_no_array_over_all_consumers_and_products(markets, monkeypatch):
+    monkeypatch.setattr(by_parts, "CELLS", 40_000)
     keys = {"linear": "1 + x1 + x2", "random": "0 + x1", "draws": 400, "fixed": {"sigma[x1]": 1.0}}
-    fit = equicon.BLP(simulation={"markets": 100, "products": 20}, **keys).estimate(starts=1)
-    static = demand.StaticDemand.of(fit)
+    sizes = {"markets": markets, "products": 2000 // markets}
+    fit = equicon.BLP(simulation=sizes, **keys).estimate(starts=1)
+    static = StaticDemand.of(fit)
     tracemalloc.start()
     try:
-        shares, surplus = static.observed.shares, static.observed.surplus()
+        shares, (own, _) = static.observed.shares, static.observed.own_and_total_slopes("prices")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
     np.testing.assert_allclose(shares, fit.model.tables["products"].numbers("shares"))
-    assert len(surplus) == 100
+    assert (own < 0).all()
     assert peak < 8 * 400 * len(shares)

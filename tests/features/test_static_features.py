@@ -294,8 +294,8 @@ def test_availability_and_demographics_by_product_match_pyblp_within_nests(monke
     errors = named("constant x1 x2 prices", theirs.beta_se) | {"rho": theirs.rho_se.item()}
     errors |= {"sigma[x1]": theirs.sigma_se.item(), "pi[x1, distance]": theirs.pi_se.item()}
     assert_is_pyblps_minimum(fit, theirs, errors)
-    # Large data are analysed a few markets at a time.
-    monkeypatch.setattr("equicon.models.blp.demand._CELLS", 2 * len(frame))
+    # Large data are analysed a few markets, and if need be a few consumers, at a time.
+    monkeypatch.setattr("equicon.demand.responses.by_parts.CELLS", 20)
     own = theirs.extract_diagonals(theirs.compute_elasticities()).ravel()
     np.testing.assert_allclose(fit.analyze("elasticities").table["elasticity"], own, rtol=1e-6)
 

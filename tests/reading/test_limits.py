@@ -54,6 +54,13 @@ def test_other_sizes_past_the_limit_say_what_to_reduce(build, words):
     assert words in refusal(build)
 
 
+def test_many_small_markets_are_not_refused_for_the_sum_of_their_sizes(monkeypatch):
+    # All 12 million pairs of a product and a consumer would take more than the limit.
+    monkeypatch.setenv(VARIABLE, "0.25")
+    model = equicon.BLP(simulation={"markets": 400, "products": 60}, random="0 + x1", draws=500)
+    assert len(model.tables["products"]) > 20_000
+
+
 def test_the_user_sets_the_limit_and_the_estimate_covers_what_is_used(monkeypatch):
     model = static(market(), draws=2000)
     monkeypatch.setenv(VARIABLE, "0.005")

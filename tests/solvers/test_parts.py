@@ -1,5 +1,7 @@
 """A program that is cut into parts, or run on threads, gives the numbers of the whole one."""
 
+import gc
+import weakref
 from threading import Barrier
 
 import numpy as np
@@ -85,6 +87,34 @@ def test_the_parts_have_the_derivatives_of_the_whole(monkeypatch, name):
 
 
 @pytest.mark.usefixtures("small_parts")
+@pytest.mark.parametrize("name", MODELS)
+def test_a_large_expression_is_evaluated_by_parts_with_the_values_of_the_whole(name):
+    program = MODELS[name]().program()
+    divided, whole = (System(program, divisible=divisible) for divisible in (True, False))
+    x, shares = Equilibrium(whole).solve(whole.start()).x, program.outputs["shares"]
+    product = program.index("product")
+    by_market = log((shares**2).sum(product))
+    for expression in (shares, by_market, exp(by_market.sum(product.within) / 100)):
+        assert parts.left_to_parts(program, parts.division_of(program), expression)
+        np.testing.assert_allclose(divided.evaluate(expression, x), whole.evaluate(expression, x))
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+@pytest.mark.usefixtures("small_parts")
+def test_a_solve_frees_its_parts_without_the_garbage_collector(monkeypatch, method):
+    made, make = weakref.WeakSet(), Part.__init__
+    monkeypatch.setattr(Part, "__init__", lambda part, *a: made.add(part) or make(part, *a))
+    model = MODELS["nests"]()
+    gc.disable()
+    try:
+        fit = model.estimate(method, starts=1, progress=False)
+        assert fit.converged
+        assert not made
+    finally:
+        gc.enable()
+
+
+@pytest.mark.usefixtures("small_parts")
 @pytest.mark.parametrize("seed", range(5))
 def test_small_markets_are_not_padded_to_the_size_of_a_few_large_ones(seed):
     random = np.random.default_rng(seed)
@@ -146,10 +176,10 @@ def test_the_steps_of_gmm_share_their_parts(request, monkeypatch, method):
     model = equicon.BLP(**STATIC | {"steps": 2}, initial_update=True, micro_moments=[BUYERS])
     whole = model.estimate(method, starts=1)
     request.getfixturevalue("small_parts")
-    count, made, make = len(System(model.program()).parts), [], Part.__init__
-    monkeypatch.setattr(Part, "__init__", lambda *given: made.append(make(*given)))
+    count, solved, keep = len(System(model.program()).parts), set(), Part.keep
+    monkeypatch.setattr(Part, "keep", lambda part, point: solved.add(part) or keep(part, point))
     np.testing.assert_allclose(model.estimate(method, starts=1).params, whole.params, rtol=1e-5)
-    assert len(made) == count > 1
+    assert len(solved) == count > 1
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])

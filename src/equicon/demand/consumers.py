@@ -26,8 +26,9 @@ from equicon.program import Array, Parameter
 
 # Importance sampling picks each draw from this many candidates.
 _CANDIDATES = 5
-# No model needs less memory than this for each pair of a consumer and a product.
-_BYTES = 100
+# The least memory for each consumer: in each market, once and for each of her nodes; and with each
+# product that is worked on at one time, or that is kept.
+_IN_MARKET, _FOR_NODE, _WORKED_ON, _KEPT = 200, 50, 30, 100
 #: The keys that say who the consumers are.
 CONSUMER_KEYS = ("agents", "demographics", "integration", "draws", "nodes", "seed")
 
@@ -38,6 +39,8 @@ class TasteData(ProductData):
 
     #: Whether the equations take `availability`, and demographics that differ by product.
     takes_pairs: ClassVar[bool] = False
+    #: Whether arrays over consumers and products are kept for all markets, whatever their size.
+    keeps_all_markets: ClassVar[bool] = False
 
     spec: TasteSpec
     #: The draws of importance sampling. Until they are picked, the consumers are the candidates.
@@ -322,10 +325,11 @@ class TasteData(ProductData):
         else:
             count = self.spec.draws * (_CANDIDATES if self.spec.integration == "importance" else 1)
             size, remedy = f"{self.spec.draws:,} draws", "Reduce 'draws'"
-        rows = len(self.panel.table)
-        require_memory(
-            _BYTES * count * agents * rows, f"{size} for each of {rows:,} products", remedy
-        )
+        rows = np.bincount(self.panel.markets.codes)
+        pairs = _KEPT * rows.sum() if self.keeps_all_markets else _WORKED_ON * rows.max()
+        in_markets = (len(rows) + 1) * (_IN_MARKET + _FOR_NODE * self.dimensions)
+        needed = count * agents * (in_markets + int(pairs))
+        require_memory(needed, f"{size} for each of {rows.sum():,} products", remedy)
 
 
 def taste_deviations(data: TasteData, params: Mapping[str, float]) -> Array:

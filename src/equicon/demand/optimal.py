@@ -57,15 +57,15 @@ def with_optimal_instruments(
     better = data.replace(**keys, built_instruments=None, optimal_instruments=False, start=start)
     # New instruments leave the shares, and so any truth behind them, as they are.
     better, run.own_start = replace(better, truth=data.truth), None
-    second = estimate(better, run)
     objective = first.solution.objective if first.objective is None else first.objective
     details = {
-        **second.details,
         # Every start ends near zero with instruments of its own, so the first ones rank them.
         "first_step_objective": first.details.get("first_step_objective", objective),
         "optimal_instruments": {"first_objective": objective, "first_estimates": first.params},
     }
-    return replace(second, data=second.data or better, details=details)
+    del first  # with its program, which is as large as the next
+    second = estimate(better, run)
+    return replace(second, data=second.data or better, details={**second.details, **details})
 
 
 class Expected(NamedTuple):

@@ -466,17 +466,17 @@ def by_groups(
 
 def auxiliaries_of(roots: Iterable[Expression]) -> list[Auxiliary]:
     """The auxiliary unknowns that the roots read, each after those that it reads itself."""
-    found: dict[Auxiliary, None] = {}
+    return list(_with_auxiliaries({}, roots))
 
-    def visit(expressions: Iterable[Expression]) -> None:
-        for part in parts_of(expressions):
-            variable = getattr(part, "variable", None)
-            if isinstance(variable, Auxiliary) and variable not in found:
-                visit([variable.value])
-                found[variable] = None
 
-    visit(roots)
-    return list(found)
+def _with_auxiliaries(
+    found: dict[Auxiliary, None], roots: Iterable[Expression]
+) -> dict[Auxiliary, None]:
+    for part in parts_of(roots):
+        variable = getattr(part, "variable", None)
+        if isinstance(variable, Auxiliary) and variable not in found:
+            _with_auxiliaries(found, [variable.value])[variable] = None
+    return found
 
 
 def _repeats_sums(expression: Expression, change: Substitution) -> bool:

@@ -25,9 +25,8 @@ _OWN_FUNCTION = 50.0
 _BY_MPEC = 1.3
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
 _CONSTRAINT, _TANGENT, _IN_IPOPT = 210.0, 50.0, 765.0
-# In a part that keeps its point, an element takes this for each variable that it depends on. A
-# nested search keeps only the second share of that.
-_KEPT, _KEPT_IF_NESTED = 7.8, 0.75
+# In a part that keeps its point, an element takes this. A nested search keeps the second share.
+_KEPT, _KEPT_IF_NESTED = 9.0, 0.9
 # Where a variable is looked up, as a nest's value is by its products, all parts hold the positions.
 _POSITION = 10.0
 # A solve takes this much more whatever its size.
@@ -79,8 +78,7 @@ def fitting(graphs: Iterable[Graph]) -> list[bool]:
 
 def _kept_bytes(graph: Graph) -> float:
     """What a part's point and its Jacobian take between visits."""
-    computed = (node for node in graph.nodes if isinstance(node, Operation))
-    return _KEPT * sum(size_of(node.axes) * len(node.varies_with) for node in computed)
+    return _KEPT * sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
 
 
 def _working_bytes(nodes: Iterable[Node]) -> float:

@@ -29,7 +29,7 @@ from equicon.program.expressions import (
     as_expression,
     parts_of,
 )
-from equicon.program.indices import Index
+from equicon.program.indices import Index, innermost
 from equicon.program.primitives import Polynomials
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor, size_of
@@ -148,12 +148,32 @@ def _stays_within(part: Expression, market: Index, unknowns: set[Variable]) -> b
     return bool((read == market.elements.aligned(part.axes)).all())
 
 
+def left_to_parts(program: Program, division: Division, root: Expression) -> list[Expression]:
+    """The outermost pieces of an expression that take large arrays, all within their markets."""
+    market, unknowns = division.market, {block.unknown for block in program.blocks}
+    known = {*program.declared, *(block.unknown for block in program.blocks[: division.blocks])}
+    found, seen, waiting = [], set(), [root]
+    while waiting:
+        if (piece := waiting.pop()) in seen or _largest([piece]) < 2 * CELLS:
+            continue
+        seen.add(piece)
+        own = [index for index in innermost(piece.indices) if market in index.lineage]
+        # A part gives no values for padding, which only the root can do without.
+        is_closed = (own == [market] or (len(own) == 1 and piece is root)) and all(
+            (not isinstance(part, Reference) or part.variable in known)
+            and _stays_within(part, market, unknowns)
+            for part in parts_of([piece])
+        )
+        found += [piece] * is_closed
+        waiting += () if is_closed else piece.arguments
+    return found
+
+
 class Excerpt:
     """The closed blocks of a program, over some of its markets."""
 
     def __init__(self, program: Program, division: Division, markets: Array) -> None:
         self._market, self._markets = division.market, markets
-        #: Each index set's counterpart, and the elements that it keeps.
         self._indices: dict[Index, tuple[Index, Array]] = {}
         self._done: dict[Expression, Expression] = {}
         self._variables: dict[Variable, Variable] = {}
@@ -168,17 +188,18 @@ class Excerpt:
 
     def _block(self, block: Block) -> Block:
         update, plain = (
-            e if e is None else self._cut(e) for e in (block.update, block.plain_update)
+            e if e is None else self.cut(e) for e in (block.update, block.plain_update)
         )
-        own, residual = self._variables[block.unknown], self._cut(block.residual)
+        own, residual = self._variables[block.unknown], self.cut(block.residual)
         return replace(block, unknown=own, residual=residual, update=update, plain_update=plain)
 
-    def _index(self, index: Index) -> tuple[Index, Array]:
+    def index(self, index: Index) -> tuple[Index, Array]:
+        """An index set's counterpart, and the elements that it keeps."""
         if index not in self._indices:
             if index is self._market:
                 self._indices[index] = index.subset(self._markets), self._markets
             elif index.within is not None and self._market in index.lineage:
-                parent, groups = self._index(index.within)
+                parent, groups = self.index(index.within)
                 kept = np.unique(index.elements.part(self._market.axis, self._markets).array)
                 own = index.subset(kept, parent, np.searchsorted(groups, index.groups[kept]))
                 self._indices[index] = own, kept
@@ -187,7 +208,7 @@ class Excerpt:
         return self._indices[index]
 
     def _unknown(self, unknown: Variable) -> Variable:
-        over, kept = zip(*map(self._index, unknown.over), strict=True)
+        over, kept = zip(*map(self.index, unknown.over), strict=True)
         positions = np.ravel_multi_index(np.ix_(*kept), unknown.shape)
         own = self._variables[unknown] = Variable(unknown.name, over, unknown.start[positions])
         own.line, self.positions[unknown] = unknown.line, positions.ravel()
@@ -196,10 +217,11 @@ class Excerpt:
     def _tensor(self, tensor: Tensor, indices: Iterable[Index]) -> Tensor:
         for index in indices:
             if index is not self._market:
-                tensor = tensor.part(index.axis, slice(self._index(index)[0].axis.size))
+                tensor = tensor.part(index.axis, slice(self.index(index)[0].axis.size))
         return tensor.part(self._market.axis, self._markets)
 
-    def _cut(self, expression: Expression) -> Expression:
+    def cut(self, expression: Expression) -> Expression:
+        """An expression over these markets only."""
         if expression not in self._done:
             self._done[expression] = self._rewritten(expression)
         return self._done[expression]
@@ -207,7 +229,7 @@ class Excerpt:
     def _rewritten(self, old: Expression) -> Expression:
         if self._market not in old.indices:
             return old
-        indices = [self._index(index)[0] for index in old.indices]
+        indices = [self.index(index)[0] for index in old.indices]
         if isinstance(old, Data):
             return Data(self._tensor(old.tensor, old.indices), indices)
         if isinstance(old, Reference):
@@ -216,10 +238,10 @@ class Excerpt:
                 own = np.searchsorted(self.positions[variable], positions.array).astype(np.int32)
                 variable, positions = self._variables[variable], Tensor(own, positions.axes)
             return Reference(variable, positions, real, indices)
-        arguments = [self._cut(argument) for argument in old.arguments]
+        arguments = [self.cut(argument) for argument in old.arguments]
         if isinstance(old, Elementwise):
             return Elementwise(old.operation, arguments)
         if isinstance(old, Reduction):
-            return type(old)(arguments, frozenset(self._index(index)[0] for index in old.over))
+            return type(old)(arguments, frozenset(self.index(index)[0] for index in old.over))
         assert isinstance(old, Call)
         return Call(old.primitive, arguments, creates=old.creates)

@@ -7,7 +7,7 @@ Jacobian in the unknowns is square.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -29,7 +29,7 @@ from equicon.program.footprint import Footprint, fitting, footprint_of
 from equicon.program.graph import Graph, Node, Point
 from equicon.program.indices import Over, as_indices, describe, innermost, require_room
 from equicon.program.layouts import Layout
-from equicon.program.parts import Excerpt, division_of, expressions_of, largest_of
+from equicon.program.parts import Excerpt, division_of, expressions_of, largest_of, left_to_parts
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import each
@@ -290,8 +290,25 @@ class System:
     def evaluate(self, expression: Expression, x: Array, over: Over | None = None) -> Array:
         """Any expression's values, with one axis for each index set of `over`."""
         shape = _layout_for(expression, over)
-        point, node, _ = self._prepare(expression, x)
+        pieces = left_to_parts(self.program, self._division, expression) if self._division else []
+        point, node, _ = self._prepare(expression, x, pieces)
+        for piece in pieces:
+            point.assume(point.graph.node(piece), self._by_parts(piece, x))
         return shape.flatten(point.value(node)).reshape(shape.shape)
+
+    def _by_parts(self, expression: Expression, x: Array) -> Tensor:
+        """An expression's values, a few markets at a time. The `parts` may be another program's."""
+        division, over = self._division, innermost(expression.indices)
+        assert division is not None
+        values = np.empty([len(index) for index in over])
+
+        def fill(markets: Array) -> None:
+            part = Part(self, excerpt := Excerpt(self.program, division, markets))
+            own, kept = zip(*map(excerpt.index, over), strict=True)
+            values[np.ix_(*kept)] = part.system.evaluate(excerpt.cut(expression), part.take(x), own)
+
+        each(fill, division.parts)
+        return Layout(over).spread(values.ravel())
 
     def differentiate(
         self, expression: Expression, x: Array, directions: Array, over: Over | None = None
@@ -337,13 +354,15 @@ class System:
         )
         return [own.reshape(len(directions), -1).T for own in slopes if own.size]
 
-    def _prepare(self, expression: Expression, x: Array) -> tuple[Point, Node, list[Auxiliary]]:
+    def _prepare(
+        self, expression: Expression, x: Array, pieces: Iterable[Expression] = ()
+    ) -> tuple[Point, Node, list[Auxiliary]]:
         """An expression's node, and a point that also holds the auxiliaries that only it reads."""
         further = [unknown for unknown in auxiliaries_of([expression]) if unknown not in self.spans]
         spans, end = dict(self.spans), len(x)
         for unknown in further:
             spans[unknown], end = slice(end, end + unknown.size), end + unknown.size
-        graph = Graph([expression, *(unknown.value for unknown in further)], spans)
+        graph = Graph([expression, *pieces, *(unknown.value for unknown in further)], spans)
         point = Point(graph, np.pad(x, (0, end - len(x))) if further else x)
         for unknown in further:
             point[unknown] = Layout(unknown.over).flatten(point.value(graph.node(unknown.value)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+import weakref
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -67,7 +68,8 @@ class Monitor:
     def branch(self) -> Monitor:
         """A monitor that counts its own sweeps, and stops when this one does."""
         branch = Monitor()
-        branch._trunk = self
+        # A strong reference would close a circle through a system's parts, and keep their arrays.
+        branch._trunk = weakref.proxy(self)
         return branch
 
     def check(self) -> None:

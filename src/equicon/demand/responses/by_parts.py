@@ -20,9 +20,11 @@ from equicon.demand.responses.logit import LogitSales, money_notes
 from equicon.demand.responses.markets import Groups, Markets
 from equicon.demand.responses.utility import Terms, Utility
 from equicon.program import Array
-from equicon.program.threads import each
+from equicon.program.threads import each, spans
 
 R = TypeVar("R")
+#: About how many pairs of a product and a consumer a part has.
+CELLS = 300_000
 
 
 class Part(NamedTuple):
@@ -33,6 +35,23 @@ class Part(NamedTuple):
     #: Their place among all markets, and their rows in the order of the data.
     span: slice
     rows: Array
+    #: The consumers, or those of one segment.
+    consumers: range
+
+    @property
+    def cells(self) -> int:
+        """The pairs of a product and a consumer."""
+        return len(self.rows) * len(self.consumers)
+
+    def segments(self) -> list[Part]:
+        """The same markets with a few consumers at a time, if they are too large for one part."""
+        cuts = spans(len(self.consumers), self.cells // CELLS)
+        return [self._replace(consumers=self.consumers[cut]) for cut in cuts]
+
+    def of_consumers(self, values: Array) -> Array:
+        """An array whose second axis is the consumer, unless it is the same for all."""
+        own = slice(self.consumers.start, self.consumers.stop)
+        return values if values.shape[1] == 1 else values[:, own]
 
     def change(self, whole: Change) -> Change:
         """What a change does to these markets."""
@@ -50,27 +69,28 @@ class Part(NamedTuple):
         return replace(whole, markets=self.markets, parts=list(map(self._terms, whole.parts)))
 
     def _terms(self, whole: Terms) -> Terms:
-        design, coefficients = whole.design, whole.coefficients
+        design, coefficients = whole.design, self.of_consumers(whole.coefficients)
         if len(coefficients) > 1:
             coefficients = coefficients[self.rows if whole.by_row else self.span]
         design = replace(design, matrix=design.matrix[self.rows])
         return whole._replace(design=design, coefficients=coefficients)
 
 
-def parts_of(demand: Demand, size: int) -> list[Part]:
-    """The markets in parts of about `size` rows. Added rows do not move the cuts between them."""
+def parts_of(demand: Demand, consumers: int) -> list[Part]:
+    """The markets, in parts. Added rows do not move the cuts between those."""
     markets, panel = demand.markets, demand.markets.panel
-    counts = np.bincount(markets.codes, demand.original)
-    firsts = np.unique((np.cumsum(counts) - counts) // size, return_index=True)[1]
-    spans = [slice(*ends) for ends in pairwise([*firsts, len(counts)])]
-    groups = [np.sort(np.concatenate(markets.rows[span])) for span in spans]
+    counts = np.bincount(markets.codes, demand.original).astype(int)
+    firsts = np.unique((np.cumsum(counts) - counts) * consumers // CELLS, return_index=True)[1]
+    cuts = [slice(*ends) for ends in pairwise([*firsts, len(counts)])]
+    groups = [np.sort(np.concatenate(markets.rows[span])) for span in cuts]
     parts = []
-    for span, rows, table in zip(spans, groups, panel.table.parts(groups), strict=True):
+    for span, rows, table in zip(cuts, groups, panel.table.parts(groups), strict=True):
         ids = Ids(markets.codes[rows] - span.start, markets.labels[span])
         regions = panel.regions._replace(codes=panel.regions.codes[span])
         own = Panel(table, ids, regions, panel.shares[rows], panel.market_size[span])
         nests = demand.nests and Groups(demand.nests.codes[rows])
-        parts.append(Part(Markets(own, markets.price, dynamic=False), nests, span, rows))
+        some = Markets(own, markets.price, dynamic=False)
+        parts.append(Part(some, nests, span, rows, range(consumers)))
     return parts
 
 
@@ -87,8 +107,7 @@ class SalesByParts(Sales):
     @property
     def shares(self) -> Array:
         if self._shares is None:
-            self._visit(lambda part, own: None)
-        assert self._shares is not None
+            self._shares = self._over_consumers(lambda own: [own.shares])[0]
         return self._shares
 
     def slopes(self, rows: Array, column: str) -> Array:
@@ -100,7 +119,9 @@ class SalesByParts(Sales):
         return latest[1].slopes(np.searchsorted(latest[0].rows, rows), column)
 
     def own_and_total_slopes(self, column: str) -> tuple[Array, Array]:
-        own, total = self._by_row(lambda _, sales: np.array(sales.own_and_total_slopes(column)))
+        self._shares, own, total = self._over_consumers(
+            lambda sales: [sales.shares, *sales.own_and_total_slopes(column)]
+        )
         return own, total
 
     def margins(self, firms: Firms) -> Array:
@@ -140,12 +161,21 @@ class SalesByParts(Sales):
         liking, linear = zip(*found, strict=True)
         return super().surplus_notes() + money_notes(np.concatenate(liking), linear=all(linear))
 
+    def _over_consumers(self, function: Callable[[LogitSales], list[Array]]) -> Array:
+        """Some sums over consumers, by row. Even a single market can give them in segments."""
+        segments = [segment for part in self._parts for segment in part.segments()]
+        found = each(lambda segment: function(self._sales(segment)), segments)
+        totals = np.zeros((len(found[0]), len(self.markets.codes)))
+        for segment, own in zip(segments, found, strict=True):
+            totals[:, segment.rows] += own
+        return totals
+
     def _by_row(self, function: Callable[[Part, LogitSales], Array]) -> Array:
-        """What each part gives for its rows, on the last axis, in the order of the data."""
-        found = np.concatenate(self._visit(function), axis=-1)
-        ordered = np.empty_like(found)
-        ordered[..., np.concatenate([part.rows for part in self._parts])] = found
-        return ordered
+        """What each part gives for its rows, in the order of the data."""
+        found = np.empty(len(self.markets.codes))
+        for part, own in zip(self._parts, self._visit(function), strict=True):
+            found[part.rows] = own
+        return found
 
     def _visit(self, function: Callable[[Part, LogitSales], R]) -> list[R]:
         """A function of each part and its sales. The shares are noted on the way."""

@@ -17,8 +17,8 @@ from equicon.models.blp.equations import equations
 from equicon.program import Array
 from equicon.program.threads import cached, thread_count
 
-# The pairs of a product and a consumer in one part, and the most that an analysis needs for each.
-_CELLS, _BYTES = 300_000, 200
+# The most that an analysis needs for each pair of a product and a consumer.
+_BYTES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,30 +31,29 @@ class StaticDemand(Demand):
     _parts: list[Part] = field(default_factory=list, kw_only=True)
 
     def sales(self, change: Change) -> Sales:
-        consumers = self.data.population.weights.shape[1]
         if not self._parts:
-            parts = parts_of(self, max(_CELLS // consumers, 1))
-            rows = sum(sorted(len(part.rows) for part in parts)[-thread_count() :])
-            what = f"This analysis of {consumers:,} consumers and {rows:,} products at a time"
-            require_memory(_BYTES * rows * consumers, what, "Use fewer 'draws' or 'nodes'")
-            self._parts.extend(parts)
+            self._parts.extend(parts_of(self, self.data.population.weights.shape[1]))
         sales = partial(self._sales, change, self._common, self._tastes, self._utility)
-        if len(self._parts) == 1 and len(self.markets.codes) * consumers < 2 * _CELLS:
+        if len(self._parts) == 1 == len(self._parts[0].segments()):
             return sales(self._parts[0])
         return SalesByParts(self.markets, self._parts, sales)
 
     def _sales(
         self, whole: Change, common: Array, tastes: Utility, terms: Utility, part: Part
     ) -> LogitSales:
+        what = f"This analysis of {len(part.consumers):,} consumers and {len(part.rows):,} products"
+        needed = _BYTES * part.cells * min(thread_count(), len(self._parts))
+        require_memory(needed, what, "Use fewer 'draws' or 'nodes'")
         change, utility = part.change(whole), part.utility(terms)
-        value = common[part.rows] + part.utility(tastes).level() + utility.gain(change)
-        rho = self.params.get("rho", 0.0)
+        value = part.of_consumers(common)[part.rows] + part.utility(tastes).level()
+        value = change.offered(value + utility.gain(change))
+        weights = self.markets.spread(self.data.weights(self.params))[part.span]
         return LogitSales(
             markets=part.markets,
             change=change,
             utility=utility,
-            choice=Choice(part.markets, change.offered(value), part.nests, rho),
-            weights=self.markets.spread(self.data.weights(self.params))[part.span],
+            choice=Choice(part.markets, value, part.nests, self.params.get("rho", 0.0)),
+            weights=part.of_consumers(weights),
         )
 
     @cached

@@ -216,14 +216,9 @@ def null_space_hook(nlp: Nlp, guard: Guard) -> Iterator[Matrices]:
         if not guard(solver.solve)(vector):
             vector[:] = 0.0
 
-    try:
-        with relay.installed(analyse, factorize, solve, lambda *_: None):
-            first = solver.multipliers
-            yield Matrices(first.pattern, first.product, solver.pattern, solver.hessian)
-    finally:
-        # ctypes callbacks form cycles, which would keep their arrays alive.
-        vars(solver.multipliers).clear()
-        vars(solver).clear()
+    with relay.installed(analyse, factorize, solve, lambda *_: None):
+        first = solver.multipliers
+        yield Matrices(first.pattern, first.product, solver.pattern, solver.hessian)
 
 
 def options() -> Options:

@@ -136,7 +136,7 @@ class LinearizationByParts(Linearization):
     ) -> list[R]:
         def visit(own: PartStructure) -> R:
             found = function(own.part, linearization := own.linearize(self.point.x))
-            linearization.point.trim()
+            linearization.trim()
             return found
 
         return each(visit, self._parts if parts is None else parts)

@@ -68,6 +68,11 @@ class Linearization:
             vars(self).pop("derivatives", None)
         return found
 
+    def trim(self) -> None:
+        """Free the large arrays that are cheap to compute again, and keep the Jacobian."""
+        vars(self).pop("derivatives", None)
+        self.point.trim()
+
     def release(self) -> None:
         """Free the large arrays, here and at the point. They are computed again if needed."""
         self._forget_jacobian()

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import exp
 from statistics import NormalDist
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,6 +26,8 @@ _LEAST_SHARE = 1e-12
 @dataclass(frozen=True, eq=False, repr=False)
 class Data(TasteData):
     """Independent markets, in which price sensitivity is lognormal with a median of one."""
+
+    keeps_all_markets: ClassVar[bool] = True
 
     spec: Spec
 

@@ -47,7 +47,8 @@ def installed(*routines: Callable[..., None]) -> Iterator[None]:
         for routine, count in zip(routines, _ARGUMENTS, strict=True)
     ]
     slots = (ctypes.c_void_p * len(callbacks)).in_dll(relay, "routines")
-    slots[:] = [ctypes.cast(callback, ctypes.c_void_p).value for callback in callbacks]
+    # `ctypes.cast` would make each callback refer to itself, and so keep a solve's arrays alive.
+    slots[:] = [ctypes.c_void_p.from_buffer(callback).value for callback in callbacks]
     try:
         yield
     finally:
