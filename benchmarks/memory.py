@@ -17,15 +17,20 @@ import equicon
 from equicon.program import System
 
 STATIC = {"integration": "halton", "steps": 1}
+USUAL = STATIC | {"draws": 200}
 PRICING = {"costs": "1 + x1 + w", "random": "0 + x1"}
 NESTS = {"nests": "segment"}
+SURVEY = {"micro_moments": [{"mean": "x1 * second(x1)", "given": "inside", "observations": 5000}]}
 CASES = {
-    "static": ("blp", {"markets": 600, "products": 50}, STATIC | {"draws": 200}),
+    "static": ("blp", {"markets": 600, "products": 50}, USUAL),
     "many-draws": ("blp", {"markets": 300, "products": 20}, STATIC | {"draws": 1000}),
     "one-market": ("blp", {"markets": 1, "products": 2000}, STATIC | {"draws": 1500}),
-    "nests": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | NESTS),
+    "nests": ("blp", {"markets": 200, "products": 40}, USUAL | NESTS),
     "big-nests": ("blp", {"markets": 800, "products": 60}, STATIC | {"draws": 500} | NESTS),
-    "supply": ("blp", {"markets": 200, "products": 40}, STATIC | {"draws": 200} | PRICING),
+    "supply": ("blp", {"markets": 200, "products": 40}, USUAL | PRICING),
+    "nests-supply": ("blp", {"markets": 200, "products": 50}, USUAL | NESTS | PRICING),
+    "second-choices": ("blp", {"markets": 600, "products": 50}, USUAL | SURVEY),
+    "optimal": ("blp", {"markets": 1000, "products": 50}, USUAL | {"optimal_instruments": True}),
     "durable": ("camcorders", {"periods": 75, "products": 90}, {"draws": 40, "refinements": 0}),
     "many-goods": ("camcorders", {"periods": 60, "products": 250}, {"draws": 80, "refinements": 0}),
     "many-tastes": ("camcorders", {"periods": 60, "products": 30}, {"draws": 300}),

@@ -18,19 +18,19 @@ from equicon.program.threads import thread_count
 ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
-_ELEMENT, _DEPENDENCE = 14.2, 2.3
+_ELEMENT, _DEPENDENCE = 13.2, 2.2
 # It takes this much more if a function of its own makes it, as for interpolation weights.
 _OWN_FUNCTION = 50.0
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
-_BY_MPEC = 1.3
+_BY_MPEC = 1.37
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 210.0, 50.0, 765.0
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 220.0, 50.0, 620.0
 # In a part that keeps its point, an element takes this. A nested search keeps the second share.
 _KEPT, _KEPT_IF_NESTED = 9.0, 0.9
 # Where a variable is looked up, as a nest's value is by its products, all parts hold the positions.
-_POSITION = 10.0
+_POSITION = 16.0
 # A solve takes this much more whatever its size.
-_OVERHEAD = 28e6
+_OVERHEAD = 30e6
 
 
 class Footprint(NamedTuple):

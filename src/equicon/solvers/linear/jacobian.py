@@ -70,7 +70,8 @@ class Linearization:
 
     def trim(self) -> None:
         """Free the large arrays that are cheap to compute again, and keep the Jacobian."""
-        vars(self).pop("derivatives", None)
+        for name in ("derivatives", "_spaces"):
+            vars(self).pop(name, None)
         self.point.trim()
 
     def release(self) -> None:
