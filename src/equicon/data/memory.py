@@ -18,7 +18,7 @@ VARIABLE = "EQUICON_MEMORY_GB"
 DEFAULT_GB = 16
 # Of what the system allows, Python and its libraries take the first, and an estimate that is too
 # low must still fit in what the second leaves.
-_LIBRARIES, _USABLE = 300e6, 0.75
+_LIBRARIES, _USABLE = 300e6, 2 / 3
 
 
 def memory_limit() -> float:
