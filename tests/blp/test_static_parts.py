@@ -81,3 +81,13 @@ def test_an_analysis_holds_no_array_over_all_consumers_and_products(markets, mon
     np.testing.assert_allclose(shares, fit.model.tables["products"].numbers("shares"))
     assert (own < 0).all()
     assert peak < 8 * 400 * len(shares)
+
+
+@pytest.mark.parametrize("size", [0.6, 1.5])
+def test_added_products_may_take_one_market_past_the_size_of_a_part(size, monkeypatch):
+    keys = {"linear": "1 + x1 + x2", "random": "0 + x1", "fixed": {"sigma[x1]": 1.0}}
+    fit = equicon.BLP(simulation={"markets": 1, "products": 30}, **RULE | keys).estimate(starts=1)
+    whole = ANALYSES["counterfactual"](fit, add=True)
+    monkeypatch.setattr(by_parts, "CELLS", int(size * 3 * len(fit.rows)))
+    found = ANALYSES["counterfactual"](fit, add=True)
+    pd.testing.assert_frame_equal(found.summary, whole.summary, rtol=1e-6, atol=1e-9)

@@ -76,6 +76,12 @@ class Part(NamedTuple):
         return whole._replace(design=design, coefficients=coefficients)
 
 
+def is_small(demand: Demand, consumers: int) -> bool:
+    """Whether the data's own rows make less than one part, so that their arrays may be kept."""
+    rows = len(demand.markets.codes) if demand.original is None else int(demand.original.sum())
+    return rows * consumers < CELLS
+
+
 def parts_of(demand: Demand, consumers: int) -> list[Part]:
     """The markets, in parts. Added rows do not move the cuts between those."""
     markets, panel = demand.markets, demand.markets.panel

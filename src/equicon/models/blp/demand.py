@@ -11,7 +11,7 @@ import numpy as np
 from equicon.data.memory import require_memory
 from equicon.demand.extra_utility import extra_values
 from equicon.demand.responses import Change, Choice, Demand, LogitSales, Sales, Terms, Utility
-from equicon.demand.responses.by_parts import Part, SalesByParts, parts_of
+from equicon.demand.responses.by_parts import Part, SalesByParts, is_small, parts_of
 from equicon.models.blp.data import Data
 from equicon.models.blp.equations import equations
 from equicon.program import Array
@@ -31,10 +31,11 @@ class StaticDemand(Demand):
     _parts: list[Part] = field(default_factory=list, kw_only=True)
 
     def sales(self, change: Change) -> Sales:
+        consumers = self.data.population.weights.shape[1]
         if not self._parts:
-            self._parts.extend(parts_of(self, self.data.population.weights.shape[1]))
+            self._parts.extend(parts_of(self, consumers))
         sales = partial(self._sales, change, self._common, self._tastes, self._utility)
-        if len(self._parts) == 1 == len(self._parts[0].segments()):
+        if is_small(self, consumers):
             return sales(self._parts[0])
         return SalesByParts(self.markets, self._parts, sales)
 
