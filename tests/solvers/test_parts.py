@@ -176,10 +176,10 @@ def test_the_steps_of_gmm_share_their_parts(request, monkeypatch, method):
     model = equicon.BLP(**STATIC | {"steps": 2}, initial_update=True, micro_moments=[BUYERS])
     whole = model.estimate(method, starts=1)
     request.getfixturevalue("small_parts")
-    count, solved, keep = len(System(model.program()).parts), set(), Part.keep
-    monkeypatch.setattr(Part, "keep", lambda part, point: solved.add(part) or keep(part, point))
+    count, made, make = len(System(model.program()).parts), [], Part.__init__
+    monkeypatch.setattr(Part, "__init__", lambda *given: made.append(make(*given)))
     np.testing.assert_allclose(model.estimate(method, starts=1).params, whole.params, rtol=1e-5)
-    assert len(solved) == count > 1
+    assert len(made) == count > 1
 
 
 @pytest.mark.parametrize("method", ["mpec", "nfxp"])

@@ -7,7 +7,7 @@ Jacobian in the unknowns is square.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -17,9 +17,9 @@ import numpy as np
 
 from equicon.errors import InputError
 from equicon.program.declarations import Block
-from equicon.program.derivatives import Derivatives, direction_axis
+from equicon.program.derivatives import Derivatives
+from equicon.program.evaluation import slopes_of, spans_of, values_by_parts, values_of
 from equicon.program.expressions import (
-    Auxiliary,
     Expression,
     Variable,
     as_expression,
@@ -27,7 +27,7 @@ from equicon.program.expressions import (
 )
 from equicon.program.footprint import Footprint, fitting, footprint_of
 from equicon.program.graph import Graph, Node, Point
-from equicon.program.indices import Over, as_indices, describe, innermost, require_room
+from equicon.program.indices import Over, innermost, require_room
 from equicon.program.layouts import Layout
 from equicon.program.parts import Excerpt, division_of, expressions_of, largest_of, left_to_parts
 from equicon.program.program import Program
@@ -115,10 +115,9 @@ class System:
             raise InputError(f"No block determines {names}. Add one with `constrain`.")
         self.parameters = [p for group in program.declared.values() for p in group]
         self.variables = [*program.declared, *determined]
-        ends = np.cumsum([0, *(variable.size for variable in self.variables)]).tolist()
-        self.spans = {v: slice(ends[at], ends[at + 1]) for at, v in enumerate(self.variables)}
+        self.spans = spans_of(self.variables)
         #: Where the unknowns begin, the number of variables, and the number of constraints.
-        self.offset, self.size = len(self.parameters), ends[-1]
+        self.offset, self.size = len(self.parameters), sum(v.size for v in self.variables)
         self.rows = self.size - self.offset
         #: The positions of the parameters that are not fixed, and their units and bounds.
         self.free = np.flatnonzero([not parameter.fixed for parameter in self.parameters])
@@ -289,43 +288,17 @@ class System:
 
     def evaluate(self, expression: Expression, x: Array, over: Over | None = None) -> Array:
         """Any expression's values, with one axis for each index set of `over`."""
-        shape = _layout_for(expression, over)
-        pieces = left_to_parts(self.program, self._division, expression) if self._division else []
-        point, node, _ = self._prepare(expression, x, pieces)
-        for piece in pieces:
-            point.assume(point.graph.node(piece), self._by_parts(piece, x))
-        return shape.flatten(point.value(node)).reshape(shape.shape)
-
-    def _by_parts(self, expression: Expression, x: Array) -> Tensor:
-        """An expression's values, a few markets at a time. The `parts` may be another program's."""
-        division, over = self._division, innermost(expression.indices)
-        assert division is not None
-        values = np.empty([len(index) for index in over])
-
-        def fill(markets: Array) -> None:
-            part = Part(self, excerpt := Excerpt(self.program, division, markets))
-            own, kept = zip(*map(excerpt.index, over), strict=True)
-            values[np.ix_(*kept)] = part.system.evaluate(excerpt.cut(expression), part.take(x), own)
-
-        each(fill, division.parts)
-        return Layout(over).spread(values.ravel())
+        program, spans, known = self.program, self.spans, {}
+        if division := self._division:
+            pieces = left_to_parts(program, division, expression)
+            known = {piece: values_by_parts(piece, spans, x, program, division) for piece in pieces}
+        return values_of(expression, spans, x, over, known)
 
     def differentiate(
         self, expression: Expression, x: Array, directions: Array, over: Over | None = None
     ) -> Array:
         """Any expression's derivative along each row of `directions`, on the leading axis."""
-        shape = _layout_for(expression, over)
-        if not len(directions):
-            return np.empty((0, *shape.shape))
-        point, node, further = self._prepare(expression, x)
-        if further:
-            directions = np.pad(directions, [(0, 0), (0, len(point.x) - len(x))])
-        for unknown in further:
-            slopes = _slopes(
-                point, point.graph.node(unknown.value), directions, Layout(unknown.over)
-            )
-            directions[:, point.graph.spans[unknown]] = slopes
-        return _slopes(point, node, directions, shape).reshape(len(directions), *shape.shape)
+        return slopes_of(expression, self.spans, x, directions, over)
 
     def residual_values(self, x: Array) -> Array:
         """The terms whose squares are summed in the objective."""
@@ -353,30 +326,3 @@ class System:
             for _, value, variance in self.program.outside_moments
         )
         return [own.reshape(len(directions), -1).T for own in slopes if own.size]
-
-    def _prepare(
-        self, expression: Expression, x: Array, pieces: Iterable[Expression] = ()
-    ) -> tuple[Point, Node, list[Auxiliary]]:
-        """An expression's node, and a point that also holds the auxiliaries that only it reads."""
-        further = [unknown for unknown in auxiliaries_of([expression]) if unknown not in self.spans]
-        spans, end = dict(self.spans), len(x)
-        for unknown in further:
-            spans[unknown], end = slice(end, end + unknown.size), end + unknown.size
-        graph = Graph([expression, *pieces, *(unknown.value for unknown in further)], spans)
-        point = Point(graph, np.pad(x, (0, end - len(x))) if further else x)
-        for unknown in further:
-            point[unknown] = Layout(unknown.over).flatten(point.value(graph.node(unknown.value)))
-        return point, graph.node(expression), further
-
-
-def _layout_for(expression: Expression, over: Over | None) -> Layout:
-    shape = Layout(innermost(expression.indices) if over is None else as_indices(over))
-    if not set(expression.axes) <= set(shape.axes):
-        raise InputError(f"`over` must name all of {describe(expression.indices)}.")
-    return shape
-
-
-def _slopes(point: Point, node: Node, directions: Array, shape: Layout) -> Array:
-    pieces = Derivatives(point, point.graph.spans, directions).jacobian(node)
-    slope = next(iter(pieces.values()), Tensor.scalar(0.0))
-    return shape.flatten(slope, (direction_axis(len(directions)),))
