@@ -48,7 +48,7 @@ def analyses():
 
 def main(names):
     print("| Size | MPEC, s | Faster by | GB | NFXP, s | Faster by | GB |\n|---|" + "--:|" * 6)
-    for name in filter(CASES.get, names):
+    for name in (name for name in names if name != "analyses"):
         case, sizes = CASES[name]
         with tempfile.TemporaryDirectory() as folder:
             spec = simulated(case, f"{folder}/whole", **sizes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from equicon.data.memory import require_memory
 from equicon.demand.extra_utility import extra_values
-from equicon.demand.responses import Change, Choice, Demand, LogitSales, Sales, Terms, Utility
+from equicon.demand.responses import Change, Choice, Demand, LogitSales, Sales, Utility
 from equicon.demand.responses.by_parts import Part, SalesByParts, is_small, parts_of
 from equicon.models.blp.data import Data
 from equicon.models.blp.equations import equations
@@ -34,19 +34,18 @@ class StaticDemand(Demand):
         consumers = self.data.population.weights.shape[1]
         if not self._parts:
             self._parts.extend(parts_of(self, consumers))
-        sales = partial(self._sales, change, self._common, self._tastes, self._utility)
+        sales = partial(self._sales, change, self._common, self._utility)
         if is_small(self, consumers):
             return sales(self._parts[0])
         return SalesByParts(self.markets, self._parts, sales)
 
-    def _sales(
-        self, whole: Change, common: Array, tastes: Utility, terms: Utility, part: Part
-    ) -> LogitSales:
+    def _sales(self, whole: Change, common: Array, terms: Utility, part: Part) -> LogitSales:
         what = f"This analysis of {len(part.consumers):,} consumers and {len(part.rows):,} products"
         needed = _BYTES * part.cells * min(thread_count(), len(self._parts))
         require_memory(needed, what, "Use fewer 'draws' or 'nodes'")
         change, utility = part.change(whole), part.utility(terms)
-        value = part.of_consumers(common)[part.rows] + part.utility(tastes).level()
+        _, *tastes = utility.parts  # the linear terms are in the mean utilities
+        value = part.of_consumers(common)[part.rows] + Utility(part.markets, tastes).level()
         value = change.offered(value + utility.gain(change))
         weights = self.markets.spread(self.data.weights(self.params))[part.span]
         return LogitSales(
@@ -60,10 +59,6 @@ class StaticDemand(Demand):
     @cached
     def _utility(self) -> Utility:
         return Utility.of(self)
-
-    @cached
-    def _tastes(self) -> Utility:
-        return Utility(self.markets, Terms.tastes(self.data, self.params))
 
     @cached
     def _common(self) -> Array:
