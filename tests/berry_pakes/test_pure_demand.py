@@ -1,10 +1,14 @@
 """Slopes, markups, mergers and counterfactuals, against the shares of the plain reference."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from references import pure_characteristics as reference
 
 import equicon
+from equicon.estimation.delta import delta_method
+from equicon.models.berry_pakes.demand import PureDemand
 
 KEYS = {"linear": "1 + x", "random": "0 + x", "draws": 40, "steps": 1}
 DESIGN = {"markets": 4, "min_products": 4, "max_products": 7, "xi_range": 0.2}
@@ -127,3 +131,34 @@ def test_results_are_in_the_unit_of_the_price_column_whatever_the_price_term(fit
     np.testing.assert_allclose(differenced, exact, rtol=1e-3, atol=1e-3)
     with pytest.raises(equicon.InputError, match="linear in the price"):
         curved.analyze("surplus")
+
+
+def test_intervals_of_elasticities_match_their_spread_over_the_parameters():
+    """Among many products an elasticity jumps at most steps of the parameters."""
+    fit = equicon.from_spec("pure-large").estimate("nfxp", starts=1)
+    demand, names = PureDemand.of(fit), ["sigma[x]", "sigma[prices]"]
+    mean, covariance = fit.params.loc[names, "estimate"], fit.covariance.loc[names, names]
+
+    def elasticities(sigmas):
+        params = demand.params | dict(zip(names, sigmas, strict=True))
+        sales = replace(demand, params=params).observed
+        return sales.own_and_total_slopes("prices")[0] * demand.markets.prices / sales.shares
+
+    draws = np.random.default_rng(0).multivariate_normal(mean, covariance, 40)
+    moves = np.array([elasticities(sigmas) for sigmas in draws]) - elasticities(mean)
+    errors = fit.analyze("elasticities", by="product").table["std_error"]
+    ratios = errors / np.sqrt((moves**2).mean(axis=0))
+    assert 0.8 < ratios.median() < 1.25
+    assert ratios.quantile(0.9) < 2
+
+
+def test_an_interval_shortens_a_step_to_parameters_with_no_result(fit):
+    estimate, error = fit.params.loc["sigma[x]", ["estimate", "std_error"]]
+    reach = 0.6 * min(error, 0.5 * fit.solved[0].units[0])
+
+    def twice(x, params):
+        if abs(params["sigma[x]"] - estimate) > reach:
+            raise equicon.InputError("No equilibrium prices were found.")
+        return {"twice": 2 * params["sigma[x]"]}
+
+    assert delta_method(fit, twice, rough=True).std_errors["twice"] == pytest.approx(2 * error)

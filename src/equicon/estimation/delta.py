@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from equicon.errors import InputError
 from equicon.estimation.result import Result, estimates_of
 from equicon.program import Array
 from equicon.solvers import Equilibrium, ReducedGradient
@@ -25,6 +26,8 @@ INTERVAL_NOTE = "Intervals are 95%, by the delta method."
 _CRITICAL = NormalDist().inv_cdf(0.975)
 # A step, in a searched parameter's own unit or in another's standard error.
 _STEP = 1e-3
+# The longest step across a rough function, in a searched parameter's own unit.
+_LONGEST = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +57,7 @@ def delta_method(
     statistics: Statistics,
     *,
     reads: Collection[str] | None = None,
-    step: float = _STEP,
+    rough: bool = False,
 ) -> DeltaEstimates:
     """The statistics at the estimates, with their standard errors.
 
@@ -67,7 +70,9 @@ def delta_method(
         statistics: The results. It is called twice for each parameter, and once more.
         reads: The parameters outside the program, such as concentrated ones, that `statistics`
             depends on. By default all; naming them saves time.
-        step: The step in each searched parameter, in its own unit.
+        rough: Whether the statistics jump at many nearby parameters. A short step would measure
+            one jump or none. So they are differenced over a standard error to each side, and the
+            square of their distance from that secant is added to their variance.
     """
     x = fit.solved[1]
     params = estimates_of(fit)
@@ -76,35 +81,53 @@ def delta_method(
         found = statistics(x + move, params | dict(changed))
         return {name: np.asarray(value, float) for name, value in found.items()}
 
+    def around(
+        name: str, length: float, move: Array | float, retries: int
+    ) -> tuple[float, list[dict[str, Array]]]:
+        try:
+            return length, [at(way * move, {name: params[name] + way * length}) for way in (1, -1)]
+        except InputError:
+            # A long step may end where a result does not exist, such as a merger's prices.
+            if not retries:
+                raise
+        return around(name, 0.7 * length, 0.7 * move, retries - 1)
+
     values = at(0.0, {})
-    steps = _steps(fit, reads, step)
+    steps = _steps(fit, reads, rough)
     slopes = {key: np.empty((*value.shape, len(steps))) for key, value in values.items()}
-    for column, (name, (length, move)) in enumerate(steps.items()):
-        up, down = (at(sign * move, {name: params[name] + sign * length}) for sign in (1, -1))
+    jumps = dict.fromkeys(values, np.zeros(()))
+    for column, (name, step) in enumerate(steps.items()):
+        length, (up, down) = around(name, *step, retries=2 * rough)
         for key, slope in slopes.items():
             slope[..., column] = (up[key] - down[key]) / (2 * length)
+            if rough:
+                jumps[key] = jumps[key] + ((up[key] + down[key]) / 2 - values[key]) ** 2
     covariance = fit.covariance.loc[list(steps), list(steps)].to_numpy(float)
     lost = np.isnan(np.diag(covariance))
     errors = {}
     for key, slope in slopes.items():
-        variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=-1)
+        variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=-1) + jumps[key]
         unknown = slope[..., lost].any(axis=-1) | np.isnan(values[key])
         errors[key] = np.where(unknown, np.nan, np.sqrt(np.maximum(variance, 0.0)))
     return DeltaEstimates(values, errors)
 
 
 def _steps(
-    fit: Result, reads: Collection[str] | None, step: float
+    fit: Result, reads: Collection[str] | None, rough: bool
 ) -> dict[str, tuple[float, Array | float]]:
-    """For each uncertain parameter, a small step and what it does to the system's point."""
+    """For each uncertain parameter, a step and what it does to the system's point."""
     system, x = fit.solved
     steps: dict[str, tuple[float, Array | float]] = {}
     if system.names:
         point = system.point(x)
         reduced = ReducedGradient(Equilibrium(system).linearize(point), point, 1e-8)
-        no_error = fit.params["std_error"][system.names].isna().to_numpy()
+        errors = fit.params["std_error"][system.names].to_numpy(float) / system.units
+        no_error, theta = np.isnan(errors), x[system.free]
+        room = np.minimum(theta - system.lower, system.upper - theta) / 2
+        lengths = np.clip(rough * np.fmin(errors, np.minimum(room, _LONGEST)), _STEP, None)
         held = reduced.at_bound | (reduced.at_zero if no_error.any() else False)
         for at in np.flatnonzero(~(held & no_error)):
+            step = float(lengths[at])
             steps[system.names[at]] = step * system.units[at], step * reduced.tangents[at]
     declared = {parameter.name for parameter in system.parameters}
     for place, parameter in enumerate(system.parameters):

@@ -50,4 +50,4 @@ class Estimated(Generic[D]):
             return statistics(replace(self.demand, values=system.unpack(x), params=params))
 
         reads = self.demand.reads([self.markets.price, *columns])
-        return delta_method(self.result, at, reads=reads, step=self.demand.interval_step)
+        return delta_method(self.result, at, reads=reads, rough=self.demand.rough)

@@ -215,8 +215,8 @@ class Demand(ABC):
     params: Mapping[str, float]
     #: If rows were added, which rows are the data's own.
     original: Array | None = None
-    #: The step in the parameters over which results are differenced for their intervals.
-    interval_step: float = field(default=1e-3, kw_only=True)
+    #: Whether the slopes of sales jump at many nearby parameters, which intervals must allow for.
+    rough: bool = field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, result: Result) -> Self:

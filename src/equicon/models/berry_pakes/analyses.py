@@ -124,7 +124,7 @@ def surplus(fit: Result[Data], form: Form = "fitted") -> Analysis:
         form: For a fit with logit errors, "fitted" keeps them and "hybrid" leaves them out.
     """
     # Surplus has no kinks, so its intervals can take a short step.
-    estimated = Estimated[Demand](fit, replace(_demand(fit, form), interval_step=1e-3))
+    estimated = Estimated[Demand](fit, replace(_demand(fit, form), rough=False))
     found, name = welfare.surplus(estimated), "gain from the first market to the last"
     gain = estimated.with_std_errors(lambda d: {name: np.subtract(*d.observed.surplus()[[-1, 0]])})
     found.table.insert(0, "products", list(map(len, estimated.markets.rows)))

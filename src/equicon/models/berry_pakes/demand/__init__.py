@@ -32,8 +32,7 @@ class PureDemand(Demand):
     takes_copies: ClassVar[bool] = True
 
     data: Data
-    #: Slopes jump at kinks, so the step spans many of them.
-    interval_step: float = field(default=0.03, kw_only=True)
+    rough: bool = field(default=True, kw_only=True)
 
     def sales(self, change: Change) -> PureSales:
         return PureSales(self.markets, self, change)
