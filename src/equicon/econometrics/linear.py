@@ -70,11 +70,15 @@ def dependent_columns(matrix: Array, sizes: Array | None = None) -> dict[int, li
     return dependent
 
 
-def scaled_inverse(matrix: Array) -> Array:
-    """The least-squares inverse of a matrix whose columns may differ greatly in size."""
-    sizes = np.linalg.norm(matrix, axis=0)
-    sizes[sizes == 0] = 1.0
-    return np.asarray(np.linalg.pinv(matrix / sizes, rcond=1e-12) / sizes[:, None])
+def scaled_inverse(matrix: Array, sizes: Array | None = None) -> Array:
+    """The least-squares inverse of a matrix whose columns may differ greatly in size.
+
+    `sizes` are the columns' norms before any means were taken out. A column of which that left
+    only rounding errors counts as zero.
+    """
+    left = np.linalg.norm(matrix, axis=0)
+    left = np.where(left > (0.0 if sizes is None else _COLLINEAR * sizes), left, np.inf)
+    return np.asarray(np.linalg.pinv(matrix / left, rcond=1e-12) / left[:, None])
 
 
 def winsorised(values: Array) -> Array:

@@ -18,6 +18,7 @@ from equicon.solvers import Monitor, Profile, optimize
 from equicon.solvers.threads import one_blas_thread
 
 R = TypeVar("R", bound=Result, default=Result, covariant=True)
+_SLACK = 1e-5
 _BARELY_IDENTIFIED = "The data barely identify that: fix its value, or add instruments."
 
 
@@ -73,7 +74,8 @@ class MethodResults(Generic[R]):
     def agree(self) -> bool:
         """Whether both converged to the same estimates, with the same standard errors.
 
-        Estimates may differ by 1e-4 of their size plus 1e-5, and standard errors by 2%.
+        Estimates may differ by 1e-4 of their size, plus the lesser of 1e-5 and 1% of their standard
+        error. Standard errors may differ by 2%.
         """
         return _same_estimates(self.mpec, self.nfxp) and not self._other_errors
 
@@ -81,8 +83,7 @@ class MethodResults(Generic[R]):
     def _other_errors(self) -> list[str]:
         """The parameters whose standard errors differ between the methods."""
         ours, theirs = (fit.params["std_error"] for fit in (self.mpec, self.nfxp))
-        # With no noise in the data, standard errors are themselves only rounding.
-        noise = 1e-6 * self.mpec.params["estimate"].abs().to_numpy() + 1e-7
+        noise = 1e-6 * self.mpec.params["estimate"].abs().to_numpy() + _slack(self.mpec) / 100
         same = np.isclose(ours, theirs, rtol=0.02, atol=noise, equal_nan=True)
         return list(ours.index[~same])
 
@@ -90,7 +91,7 @@ class MethodResults(Generic[R]):
     def _undetermined(self) -> list[str]:
         """The estimates that differ, if both fit equally well and the data barely identify all."""
         ours, theirs = (self.params[method].to_numpy() for method in ("mpec", "nfxp"))
-        errors, differ = self.mpec.params["std_error"], ~_close(ours, theirs)
+        errors, differ = self.mpec.params["std_error"], ~_close(ours, theirs, _slack(self.mpec))
         distinct = np.abs(ours - theirs) > 0.01 * errors.to_numpy()
         if (differ & distinct).any() or not isclose(*self._objectives[1], rel_tol=1e-6):
             return []
@@ -189,7 +190,7 @@ def _holds(fit: Result, method: str, profile: Profile) -> bool:
     # In a game, MPEC would otherwise go on to look for other equilibria.
     profile = replace(profile, mpec=replace(profile.mpec, start="equilibrium"))
     solution = optimize(system, method, x, profile, Monitor(max_seconds=profile.max_seconds))
-    stayed = _close(x[system.free] * system.units, solution.x[system.free] * system.units).all()
+    stayed = _close(x[system.free], solution.x[system.free]).all()
     reduced = solution.reduced
     return solution.converged and bool(stayed) and reduced is not None and reduced.is_minimum
 
@@ -197,9 +198,18 @@ def _holds(fit: Result, method: str, profile: Profile) -> bool:
 def _same_estimates(mpec: Result, nfxp: Result) -> bool:
     ours = mpec.params["estimate"]
     theirs = nfxp.params["estimate"].reindex(ours.index)
-    same = _close(ours.to_numpy(), theirs.to_numpy()).all()
+    same = _close(ours.to_numpy(), theirs.to_numpy(), _slack(mpec)).all()
     return mpec.converged and nfxp.converged and bool(same)
 
 
-def _close(ours: Array, theirs: Array) -> Array:
-    return np.asarray(np.abs(ours - theirs) <= 1e-4 * np.abs(ours) + 1e-5)
+def _slack(fit: Result) -> Array | float:
+    """How far estimates near zero may differ. A coefficient on a large column is itself tiny."""
+    estimates, errors = fit.params[["estimate", "std_error"]].to_numpy(float).T
+    # With no noise in the data, standard errors are themselves only rounding.
+    if (errors <= 1e-6 * np.abs(estimates)).any():
+        return _SLACK
+    return np.asarray(np.fmin(_SLACK, 0.01 * errors))
+
+
+def _close(ours: Array, theirs: Array, slack: Array | float = _SLACK) -> Array:
+    return np.asarray(np.abs(ours - theirs) <= 1e-4 * np.abs(ours) + slack)

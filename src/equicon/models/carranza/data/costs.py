@@ -10,7 +10,7 @@ from equicon.data.formulas.design import Design
 from equicon.data.markets.panel import Panel
 from equicon.demand.reweighting import observation_weights
 from equicon.econometrics.covariance import clustered
-from equicon.econometrics.linear import dependent_columns, group_sums
+from equicon.econometrics.linear import dependent_columns, group_sums, scaled_inverse
 from equicon.errors import InputError
 from equicon.program import Array
 
@@ -29,7 +29,7 @@ class Line:
     def fit(x: Array, y: Array, weights: Array) -> Line:
         """The line through at least three points."""
         terms = np.column_stack([np.ones(len(x)), x])
-        inverse = np.linalg.pinv(terms * weights[:, None] ** 0.5)
+        inverse = scaled_inverse(terms * weights[:, None] ** 0.5)
         coefficients = inverse @ (y * weights**0.5)
         variance = float(weights @ (y - terms @ coefficients) ** 2 / (len(x) - 2))
         return Line(coefficients, variance * inverse @ inverse.T, variance**0.5)
@@ -58,7 +58,7 @@ class PricingRegression:
                     "cannot be told from that of the other terms. Leave it out of 'costs'."
                 )
             root = weights[at, None] ** 0.5
-            self._influence[at] = np.linalg.pinv(terms.matrix[at] * root).T * root
+            self._influence[at] = scaled_inverse(terms.matrix[at] * root).T * root
         rest = self._residual(np.ones(len(weights)))
         if np.abs(rest).max() < 1e-8:
             raise InputError(

@@ -40,10 +40,13 @@ class Moments:
         for part, coefficient in enumerate((1.0, 1.0, np.exp(brand))):
             self.loadings[part + 1, ..., part] = coefficient
 
-        seen = self._of_introductions()
-        sizes, axes = np.linalg.eigh((seen.T * entrants.weight) @ seen / periods)
-        kept = sizes > 1e-10 * sizes[-1]
-        self.loadings = self.loadings @ (axes[:, kept] / sizes[kept] ** 0.5 @ axes[:, kept].T)
+        # Only a function that the others span is left out, whatever the unit of quality.
+        seen = self._of_introductions() * (entrants.weight[:, None] / periods) ** 0.5
+        norms = np.linalg.norm(seen, axis=0)
+        norms[norms == 0] = 1.0
+        _, sizes, axes = np.linalg.svd(seen / norms, full_matrices=False)
+        kept = sizes > 1e-7 * sizes[0]
+        self.loadings = self.loadings / norms @ (axes[kept].T / sizes[kept] @ axes[kept])
         self.observed = np.zeros((periods, self.size))
         np.add.at(
             self.observed, entrants.period, entrants.weight[:, None] * self._of_introductions()

@@ -132,7 +132,9 @@ def _covariance(
 
     lines, base, columns = industry.trends, later(industry), []
     errors = block_diag(known.to_numpy(), *(line.covariance for line in lines))
-    steps = _STEP * np.sqrt(np.nan_to_num(np.diag(errors))) + 1e-10
+    values = np.concatenate([known.index.map(demand.params), *(a.coefficients for a in lines)])
+    steps = _STEP * np.sqrt(np.nan_to_num(np.diag(errors))) + 1e-10 * np.abs(values)
+    steps[steps == 0] = 1e-10
     for name, step in zip(known.index, steps, strict=False):
         params = {**demand.params, name: demand.params[name] + step}
         changed = industry_of(data, params, utility.to_numpy() + step * slopes.get(name, 0.0))

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from equicon.demand.responses import Estimated, Markets
+from equicon.econometrics.linear import scaled_inverse
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analysis, Plot
 from equicon.estimation.delta import INTERVAL_NOTE
@@ -114,9 +115,9 @@ def _hedonic(data: Data, prices: Array, sold: Array, gone: Array) -> Array:
     terms = data.linear_terms
     traits = terms.select(bool(used) for used in terms.uses).matrix
     # Centring leaves out whatever does not vary in the period.
-    traits, logs = traits - traits[sold].mean(axis=0), np.log(prices[sold])
-    slopes = np.linalg.lstsq(traits[sold], logs - logs.mean(), rcond=1e-10)[0]
-    return np.asarray(np.exp(logs.mean() + traits[gone] @ slopes))
+    centred, logs = traits - traits[sold].mean(axis=0), np.log(prices[sold])
+    inverse = scaled_inverse(centred[sold], np.linalg.norm(traits[sold], axis=0))
+    return np.asarray(np.exp(logs.mean() + centred[gone] @ (inverse @ (logs - logs.mean()))))
 
 
 def _static(fit: Result[Data], markets: Markets, name: str) -> dict[str, Array]:

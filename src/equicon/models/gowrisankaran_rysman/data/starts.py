@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 
 from equicon.data.markets.panel import Panel
-from equicon.econometrics.linear import demeaned, winsorised
+from equicon.econometrics.linear import demeaned, scaled_inverse, winsorised
 from equicon.program import Array, Parameter
 
 # The most that repeat purchases may be of all sales, at the default start and at its fallback.
@@ -41,12 +41,11 @@ def price_coefficient(
         for share in (_AT_START, _AT_FALLBACK)
     )
     # Within a period the model is close to a logit.
-    y, x, z = (
-        demeaned(values, [panel.markets.codes])
-        for values in (np.log(panel.shares)[:, None], np.column_stack([usual, terms]), instruments)
-    )
-    fitted = z @ np.linalg.lstsq(z, x, rcond=1e-10)[0]
-    logit = float(np.linalg.lstsq(fitted, y, rcond=1e-10)[0][0, 0])
+    y, x, z = np.log(panel.shares), np.column_stack([usual, terms]), instruments
+    sizes = [np.linalg.norm(values, axis=0) for values in (x, z)]
+    y, x, z = (demeaned(values, [panel.markets.codes]) for values in (y, x, z))
+    fitted = z @ (scaled_inverse(z, sizes[1]) @ x)
+    logit = float(scaled_inverse(fitted, sizes[0])[0] @ y)
     start = float(np.clip(logit, weakest - 4 * scale, weakest))
     return Parameter(name, start, scale=scale, safe=min(safe, weakest - scale / 4))
 
