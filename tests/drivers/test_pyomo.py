@@ -19,6 +19,7 @@ from equicon import program as layer
 from equicon.program import Index, Parameter, Program, System, data
 from equicon.program.nl import read_nl, write_nl
 from equicon.program.pyomo_view import PyomoView
+from equicon.solvers import Equilibrium
 
 COST, OBSERVED = np.arange(1.0, 5.0), np.array([2.3, 3.1, 4.1, 5.1])
 
@@ -63,6 +64,19 @@ def test_functions_keep_their_values_in_pyomo(name):
     rows = PyomoView(system, system.start()).model.y_equation.values()
     expected = -system.evaluate(y, system.start()).ravel()
     np.testing.assert_allclose([pyo.value(r.body) for r in rows], expected, rtol=1e-12, atol=1e-12)
+
+
+def test_shares_that_are_stored_by_nest_keep_their_rows():
+    keys = {"linear": "1 + x1", "random": "0 + x1", "nests": "segment", "draws": 5}
+    model = equicon.BLP(simulation={"markets": 4, "products": 6}, **keys)
+    products = model.tables["products"].frame.sample(frac=1, random_state=0)
+    program = model.on_same_data(products=products).program()
+    system = System(program)
+    x = Equilibrium(system, hold=["mean_utility"]).solve(system.start()).x
+    errors = system.evaluate(program.outputs["shares"], x) / products["shares"] - 1
+    rows = PyomoView(system, x).model.shares
+    assert errors.abs().min() > 1e-6
+    np.testing.assert_allclose([pyo.value(rows[label].body) for label in products.index], errors)
 
 
 def test_a_large_program_is_refused_with_its_size(bus):

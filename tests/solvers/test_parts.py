@@ -32,9 +32,9 @@ STATIC = {"simulation": {"markets": 9, "products": 7}, "random": "0 + x1 + price
 BUYERS = {"mean": "x1", "given": "inside", "value": 1.0, "observations": 500}
 
 
-def unbalanced():
+def unbalanced(**keys):
     """Markets of several sizes, with their rows in no order."""
-    model = equicon.BLP(**STATIC)
+    model = equicon.BLP(**STATIC, **keys)
     frame = model.tables["products"].frame.sample(frac=0.8, random_state=0)
     return model.on_same_data(products=frame)
 
@@ -46,7 +46,7 @@ def regions():
 
 MODELS = {
     "unbalanced": unbalanced,
-    "nests": lambda: equicon.BLP(**STATIC, nests="segment"),
+    "nests": lambda: unbalanced(nests="segment"),
     "supply": lambda: equicon.BLP(**STATIC, costs="1 + x1 + w"),
     "micro": lambda: equicon.BLP(**STATIC, micro_moments=[BUYERS]),
     "regions": regions,

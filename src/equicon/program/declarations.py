@@ -14,7 +14,7 @@ from equicon.program.expressions import (
     Inequality,
     Variable,
 )
-from equicon.program.indices import describe
+from equicon.program.indices import Index, describe, with_parents
 from equicon.program.tensor import Array
 
 
@@ -50,6 +50,8 @@ class Block:
 
     name: str
     unknown: Variable
+    #: The index sets of the equations: the unknown's own, or the same elements in other groups.
+    over: tuple[Index, ...]
     #: Zero in equilibrium.
     residual: Expression
     #: The unknown's next value in a sweep, or None where Newton's method finds it.
@@ -83,8 +85,12 @@ def check_block(
     unknown: Variable,
     equation: Equation,
     update: Expression | None,
-) -> None:
-    """Raise unless a new block gives one equation for each element of an undetermined unknown."""
+) -> tuple[Index, ...]:
+    """The index sets of a new block, which must give one equation for each element of an unknown.
+
+    Raises:
+        InputError: If it does not, or the unknown has a block already.
+    """
     if isinstance(equation, Inequality):
         raise InputError(f"Block '{name}': an inequality determines nothing. Use `require`.")
     if not isinstance(equation, Equation):
@@ -106,8 +112,11 @@ def check_block(
                 f"Block '{name}' has two different index sets named '{index.name}'. Make the "
                 "set once, and use that object throughout; name an alias differently."
             )
-    if indices != unknown.indices or (update is not None and update.indices - indices):
+    regrouped = {index.regroups: index for index in indices}
+    over = tuple(regrouped.get(index, index) for index in unknown.over)
+    if indices != with_parents(over) or (update is not None and update.indices - indices):
         raise InputError(
             f"Block '{name}' ranges over {describe(indices)}, but '{unknown.name}' over "
             f"{describe(unknown.indices)}. Give one equation for each element of the unknown."
         )
+    return over

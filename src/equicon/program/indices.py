@@ -96,6 +96,8 @@ class Index:
         self._outer = outer
         #: The set of which this is an alias, or else itself.
         self.original = self
+        #: The set whose elements this one holds in other groups, if it was made by `regrouped`.
+        self.regroups: Index | None = None
         if (within is None) != (groups is None):
             raise InputError(f"Index '{name}': give both `within` and `groups`, or neither.")
         group_count = 1 if within is None else len(within)
@@ -156,6 +158,12 @@ class Index:
         alias = Index(name, self.labels, within=self.within, groups=groups, **storage)
         alias.original = self.original
         return alias
+
+    def regrouped(self, name: str, within: Index, groups: Array) -> Index:
+        """The same elements in other groups. A block may range over it in place of this set."""
+        own = Index(name, self.labels, within=within, groups=groups, outer=True)
+        own.regroups = self
+        return own
 
     def subset(
         self, kept: Array, within: Index | None = None, groups: Array | None = None

@@ -240,7 +240,7 @@ class Program:
         Raises:
             InputError: If the unknown has a block already, or the equation ranges over other sets.
         """
-        check_block(self.unknowns, self.blocks, name, determines, equation, update)
+        over = check_block(self.unknowns, self.blocks, name, determines, equation, update)
         left, right = equation.left, equation.right
         # Over a packed set, each of these is spread from the groups to their elements.
         left, right = joined(left, right)
@@ -263,7 +263,7 @@ class Program:
         iterated = contraction or (solved and not unique and plain_update is None)
         plain, shown = right if iterated else plain_update, (latex, source, meaning)
         traits = solved and not as_shares, unique, users_line()
-        self.blocks.append(Block(name, determines, residual, update, plain, *shown, *traits))
+        self.blocks.append(Block(name, determines, over, residual, update, plain, *shown, *traits))
 
     def define(
         self, name: str, value: Expression, *, latex: str = "", source: str = "", meaning: str = ""

@@ -154,7 +154,7 @@ class System:
             for root in (block.update, block.plain_update)
         )
         rows = slice(span.start - self.offset, span.stop - self.offset)
-        residual, shape = self.graph.node(block.residual), Layout(block.unknown.over)
+        residual, shape = self.graph.node(block.residual), Layout(block.over)
         return CompiledBlock(block.name, block.unknown, rows, shape, residual, update, plain)
 
     @cached_property

@@ -16,13 +16,44 @@ from equicon.demand.choices.purchases import Grouped
 from equicon.program import Array, Expression, Index, Program, data, exp, log, logsumexp
 
 
+class Nests(Grouped):
+    """The nests of all markets. Making them adds the value of each nest to each consumer."""
+
+    def __init__(self, program: Program, codes: Array, value: Expression, product: Index) -> None:
+        (consumer,) = value.indices - set(product.lineage)
+        super().__init__(product, consumer, codes, "nest", "nested_product")
+        self.scale = scale = 1 - program["rho"]
+        self.value = program.unknown("nest_value", over=(self.group, self.consumer))
+        members = logsumexp(self.by_member(value) / scale, over=self.member)
+        self._within = members.shares(self.value / scale)
+        program.constrain(
+            "nest_value",
+            determines=self.value,
+            equation=self._within.sum(self.member) == 1,
+            update=scale * members,
+            latex=r"N_{igt} = (1 - \rho) \log \sum_{j \in g} \exp(v_{ijt} / (1 - \rho))",
+            meaning="What the products of one nest are worth to a consumer. In the other "
+            "equations, N + (v - N) / (1 - ρ) takes the place of a product's value v.",
+        )
+
+    def inclusive_value(self) -> Expression:
+        """What all nests of a market are worth to a consumer."""
+        return logsumexp(self.by_consumer(self.value), over=self.group)
+
+    def shares(self, weight: Expression, total: Expression) -> Expression:
+        """Each `member`'s share, given each consumer's weight and value of all her options."""
+        of_nest = self.by_member(weight) * exp(self.value - self.by_member(total))
+        return (of_nest * self._within).sum(self.consumer)
+
+
 class Nested(NamedTuple):
     """The values of products after nesting."""
 
     #: The values that give the same chances in a plain logit.
     value: Expression
     #: The log of each product's chance within its nest, or None if there are no nests.
-    log_within: Expression | None
+    log_within: Expression | None = None
+    nests: Nests | None = None
 
 
 def correlation(program: Program, markets: ChoiceData) -> Expression | None:
@@ -33,24 +64,11 @@ def correlation(program: Program, markets: ChoiceData) -> Expression | None:
 def nested(program: Program, markets: ChoiceData, value: Expression, product: Index) -> Nested:
     """Add the value of each nest to each consumer, if the model has nests."""
     if markets.nests is None:
-        return Nested(value, None)
-    scale = 1 - program["rho"]
-    (consumer,) = value.indices - set(product.lineage)
-    nests = Grouped(product, consumer, markets.nests, "nest", "nested_product")
-    nest_value = program.unknown("nest_value", over=(nests.group, nests.consumer))
-    values = nests.by_member(value)
-    program.constrain(
-        "nest_value",
-        determines=nest_value,
-        equation=exp((values - nest_value) / scale).sum(nests.member) == 1,
-        update=scale * logsumexp(values / scale, over=nests.member),
-        latex=r"N_{igt} = (1 - \rho) \log \sum_{j \in g} \exp(v_{ijt} / (1 - \rho))",
-        meaning="What the products of one nest are worth to a consumer. In the other equations, "
-        "N + (v - N) / (1 - ρ) takes the place of a product's value v.",
-    )
-    own = nests.by_product(nest_value)
-    log_within = (value - own) / scale
-    return Nested(own + log_within, log_within)
+        return Nested(value)
+    nests = Nests(program, markets.nests, value, product)
+    own = nests.by_product(nests.value)
+    log_within = (value - own) / nests.scale
+    return Nested(own + log_within, log_within, nests)
 
 
 def utility_step(

@@ -45,7 +45,7 @@ class Grouped:
         self._product, self._consumer, self._codes = product, consumer, codes
         self.group = _coarser(group, codes, product.within, product.groups)
         self.subgroups = [_coarser(name, own, self.group, codes) for name, own in finer.items()]
-        self.member = Index(member, product.labels, within=self.group, groups=codes, outer=True)
+        self.member = product.regrouped(member, self.group, codes)
         # Groups are short, so arrays are faster with a later copy of the consumers innermost.
         self.consumer = consumer.alias(consumer.name)
 
@@ -54,10 +54,14 @@ class Grouped:
         value = value.at(self._consumer, self.consumer)
         return value.at(self._product, data(places(self._product.groups), self.member))
 
+    def by_consumer(self, value: Expression) -> Expression:
+        """A quantity over `consumer`, as one over the model's own consumers."""
+        return value.at(self.consumer, self._consumer)
+
     def by_product(self, value: Expression) -> Expression:
         """A quantity over groups, for each product's own group."""
-        value = value.at(self.consumer, self._consumer)
-        return value.at(self.group, data(places(self.group.groups)[self._codes], self._product))
+        own = data(places(self.group.groups)[self._codes], self._product)
+        return self.by_consumer(value).at(self.group, own)
 
 
 def _coarser(name: str, codes: Array, within: Index | None, groups: Array) -> Index:

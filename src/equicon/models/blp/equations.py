@@ -13,14 +13,7 @@ from equicon.demand.equations import Equations
 from equicon.demand.extra_utility import extra_utility
 from equicon.demand.tastes import Consumers
 from equicon.models.blp.data import Data
-from equicon.program import (
-    Index,
-    Program,
-    data,
-    full,
-    logaddexp,
-    logistic,
-)
+from equicon.program import Expression, Index, Program, data, full, logaddexp, logistic
 from equicon.program.functions import LogSumExp
 
 
@@ -42,27 +35,35 @@ def equations(markets: Data) -> Equations:
     deviation += extra_utility(markets, program, product, consumer)
     if consumer not in deviation.indices:
         deviation += full(0.0, consumer)
-    utility, log_within = nested(program, markets, mean_utility + deviation, product)
+    utility, log_within, nests = nested(program, markets, mean_utility + deviation, product)
     # Taken apart from δ, the exponentials of μ serve for as long as the tastes stay the same.
-    summands = [mean_utility, deviation] if log_within is None else [utility]
+    summands = [mean_utility, deviation] if nests is None else [utility]
     products = LogSumExp(summands, frozenset([product]))
 
     program.constrain(
         "inclusive_value",
         determines=inclusive_value,
-        equation=inclusive_value == products,
+        equation=inclusive_value == (products if nests is None else nests.inclusive_value()),
         latex=r"I_{it} = \log \sum_j \exp(\delta_{jt} + \mu_{ijt})",
         meaning="What the products of a market are worth to a consumer, taken together.",
     )
 
-    choice = products.shares(logaddexp(0.0, inclusive_value))
+    total = logaddexp(0.0, inclusive_value)
+    choice = products.shares(total)
     shares = (consumers.weight * choice).sum(consumer)
-    ratio = shares / data(panel.shares, product)
+    delta: Expression
+    if nests is None:
+        predicted, delta, row = shares, mean_utility, product
+    else:
+        # The same shares are cheaper to solve for with the products stored nest by nest.
+        predicted, row = nests.shares(consumers.weight, total), nests.member
+        delta = nests.by_member(mean_utility)
+    ratio = predicted / data(panel.shares, row)
     program.constrain(
         "shares",
         determines=mean_utility,
         equation=ratio == 1,
-        update=mean_utility - utility_step(program, markets, ratio, product),
+        update=delta - utility_step(program, markets, ratio, row),
         latex=r"s_{jt} = \sum_i w_i \frac{\exp(\delta_{jt} + \mu_{ijt})}{1 + \exp I_{it}}",
         meaning="Each product's predicted share is its observed share.",
     )

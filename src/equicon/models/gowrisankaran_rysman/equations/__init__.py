@@ -91,7 +91,7 @@ def equilibrium(m: Market) -> Program:
     )
 
     purchase = m.quality + m.payment + m.liking + (node_weights * continuation).sum(holding)
-    value, log_within = nested(program, m.markets, purchase, product)
+    value, log_within, _ = nested(program, m.markets, purchase, product)
     best = logsumexp(value, over=product)
     choice = best.shares(delta)
     program.constrain(
