@@ -34,9 +34,11 @@ from equicon.program.primitives import Polynomials
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor, size_of
 
-# A part's arrays have about this many elements in all, unless its largest would then have fewer
-# than the second number. Smaller parts stay in a nearer cache, but cost more in Python.
+# A part's arrays have at least this many elements in all, and its largest the second number.
 ELEMENTS, CELLS = 1_500_000, 150_000
+# Once there are this many parts they grow instead, up to the second number of times. Smaller parts
+# stay in a nearer cache, but spend more of their time in Python, where only one thread can run.
+_ENOUGH, _GROWTH = 8, 4
 
 
 class Division(NamedTuple):
@@ -70,8 +72,10 @@ def division_of(program: Program) -> Division | None:
         later += [] if program.objective is None else [program.objective]
         if count and not _feeds_back(blocks[count:]) and 4 * _largest(later) < cells:
             sizes = _sizes(market, largest_of(expressions_of(blocks[:count])))
+            most = wanted * sizes.mean()
+            pairs = max(min(most, _ENOUGH), most / _GROWTH) / 2
             # An even number of parts leaves neither of two cores idle.
-            parts = _of_like_size(sizes, 2 * max(round(wanted * sizes.mean() / 2), 1))
+            parts = _of_like_size(sizes, 2 * max(round(pairs), 1))
             shares = [float(sizes[part].max()) * len(part) / len(market) for part in parts]
             return Division(market, count, parts, shares)
     return None
