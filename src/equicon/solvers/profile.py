@@ -79,7 +79,7 @@ class PaperSettings:
         max_evaluations: The most evaluations of the objective.
     """
 
-    inner_tolerance: float = 1e-10
+    inner_tolerance: float = 1e-12
     outer_tolerance: float = 1e-6
     max_sweeps: int = 100_000
     max_evaluations: int = 20_000

@@ -103,7 +103,9 @@ class Equilibrium:
                 )
             sweeper = Sweeper(self.structure, self._blocks, self.system.point(x), plain=True)
             for _ in range(most_sweeps):
-                if sweeper.sweep() <= tolerance:
+                before, error = sweeper.error, sweeper.sweep()
+                # An error that rounding keeps from falling any further is as small as it gets.
+                if error <= tolerance or before <= error <= sweeper.noise():
                     return sweeper.finish()
             raise sweeper.failure()
 

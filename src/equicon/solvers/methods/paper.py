@@ -9,6 +9,10 @@ from equicon.program import Array
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.optimality.solution import Solution, conclude
 
+# The edges of the first simplex. One that collapses short of the minimum, as it may on a bound, is
+# followed by a smaller one.
+_EDGES = (0.25, 1e-2, 4e-4)
+
 
 def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
     """Minimise the objective by Nelder-Mead, with no derivatives and no acceleration."""
@@ -32,18 +36,23 @@ def solve_paper(equilibrium: Equilibrium, x: Array) -> Solution:
             monitor.record("simplex", system, point.x, value, system.violations(point))
         return value
 
-    iterations, limit = 0, None
-    if len(start := x[system.free]):
-        edges = np.where(start + 0.25 <= system.upper, 0.25, -0.25)
+    iterations = evaluations = 0
+    if not len(system.free):
+        return conclude(equilibrium, best, iterations, None)
+    for edge in _EDGES:
+        start = best.x[system.free]
+        edges = np.where(start + edge <= system.upper, edge, -edge)
         options = {
             "initial_simplex": np.vstack([start, start + np.diag(edges)]),
             "xatol": settings.outer_tolerance,
             "fatol": np.inf,
-            "maxfev": settings.max_evaluations,
+            "maxfev": settings.max_evaluations - evaluations,
             "adaptive": len(start) > 3,
         }
         bounds = Bounds(system.lower, system.upper)
         search = minimize(objective, start, method="Nelder-Mead", bounds=bounds, options=options)
-        iterations = int(search.nit)
-        limit = None if search.success else "evaluations"
-    return conclude(equilibrium, best, iterations, limit)
+        iterations, evaluations = iterations + int(search.nit), evaluations + int(search.nfev)
+        found = conclude(equilibrium, best, iterations, None if search.success else "evaluations")
+        if found.converged or not found.stalled or found.reduced is None:
+            break
+    return found
