@@ -1,5 +1,7 @@
 """A plain estimate looks beyond the minimum to which its start leads."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -187,3 +189,19 @@ def test_widely_dispersed_tastes_are_found_from_an_ordinary_start(shared, monkey
     fit = model.estimate("nfxp")
     assert fit.params.loc["sigma[log(prices)]", "estimate"] == pytest.approx(0.345, abs=0.02)
     assert (fit.minima.loc["sigma[log(prices)]"] < 0).any()
+
+
+@pytest.mark.parametrize(
+    ("make", "start"),
+    [
+        (partial(equicon.BLP, random="0 + prices", lognormal="prices"), {"mu[prices]": 6.0}),
+        (partial(equicon.GowrisankaranRysman, price="prices"), {"prices": 0.05}),
+    ],
+)
+def test_a_start_with_no_equilibrium_does_not_spoil_the_next(make, start):
+    """The mean utilities' own start is worked out from the price coefficient's."""
+    sizes = {"products": 6, "periods" if "prices" in start else "markets": 14}
+    model = make(linear="1 + x1 + x2", simulation=sizes, steps=1)
+    usual, far = (model.replace(start=own).estimate("nfxp", starts=1) for own in ({}, start))
+    assert far.converged and any("so the search began from" in note for note in far.warnings)
+    np.testing.assert_allclose(far.params["estimate"], usual.params["estimate"], rtol=1e-4)

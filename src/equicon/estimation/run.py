@@ -13,6 +13,7 @@ import pandas as pd
 
 from equicon.estimation.coarse import CoarseProgram
 from equicon.estimation.data import BaseData
+from equicon.estimation.parameters import default_start
 from equicon.estimation.resuming import Checkpoint
 from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
@@ -49,7 +50,11 @@ class Run:
 
     def system(self, data: BaseData, state: State = None) -> System:
         """The model's program on some data, compiled."""
-        return self.build(lambda: self.write(data, state))
+        system = self.build(lambda: self.write(data, state))
+        given = (p for p in system.parameters if not p.fixed and p.start != default_start(p))
+        if defaults := {p.name: default_start(p) for p in given}:
+            system.default_start = partial(_start_of, self.write, data, state, defaults)
+        return system
 
     def build(self, write: Callable[[], Program]) -> System:
         """Write any other program, such as that of a later stage, and compile it."""
@@ -220,3 +225,12 @@ class Estimate:
 
 #: Adds checks to a converged estimate, given the data on which it ended and its run.
 Review = Callable[[Any, Run, Estimate], Estimate]
+
+
+def _start_of(
+    write: Writer, data: BaseData, state: State, start: dict[str, float]
+) -> dict[str, Array]:
+    """Some starts of the parameters, with those of the unknowns that the model gives for them."""
+    program = write(data.replace(start=start), state)
+    unknowns = {unknown.name: unknown.start.reshape(unknown.shape) for unknown in program.unknowns}
+    return unknowns | {name: np.array(value) for name, value in start.items()}

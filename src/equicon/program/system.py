@@ -7,7 +7,7 @@ Jacobian in the unknowns is square.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -106,6 +106,9 @@ class System:
     Raises:
         InputError: If a block is missing or cannot determine its unknown, or memory is short.
     """
+
+    #: Where a user has chosen the start: gives the model's own, unknowns and all, by name.
+    default_start: Callable[[], Mapping[str, Array]] | None = None
 
     def __init__(self, program: Program, *, divisible: bool = True, by_mpec: bool = False) -> None:
         self.program = program

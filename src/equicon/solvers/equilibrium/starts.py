@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -32,16 +33,15 @@ def first_equilibrium(
         return equilibrium.solve(x, tolerance, 0.25 if has_fallback else 1.0)
     except EquilibriumError as error:
         failure = error
-    for share in (0.4, 0.7, 1.0) if has_fallback else ():
-        moved = x.copy()
-        moved[system.free] = start + share * (safe - start)
+    for moved, effort in _toward(system, x, safe) if has_fallback else ():
         try:
-            point = equilibrium.solve(moved, tolerance, 1.0 if share == 1 else 0.25)
+            point = equilibrium.solve(moved, tolerance, effort)
         except EquilibriumError:
             continue
+        began = moved[system.free]
         warnings.append(
             f"The equilibrium could not be solved at the start ({failure}), so the search began "
-            f"from {_listed(system, moved[system.free], safe != start)}."
+            f"from {_listed(system, began, began != start)}."
         )
         return point
     if not len(start):
@@ -52,6 +52,17 @@ def first_equilibrium(
     raise EquilibriumError(
         f"{failure}. That was at the start, {tried}. Give other values in [start]", failure.block
     )
+
+
+def _toward(system: System, x: Array, safe: Array) -> Iterator[tuple[Array, float]]:
+    """Points on the way to the safe values, and then the default start, each with its effort."""
+    for share in (0.4, 0.7, 1.0):
+        moved = x.copy()
+        moved[system.free] += share * (safe - x[system.free])
+        yield moved, 1.0 if share == 1 else 0.25
+    # The unknowns' start may have been worked out from the very parameters that failed.
+    if system.default_start is not None:
+        yield system.start(system.default_start()), 1.0
 
 
 def is_far_start(equilibrium: Equilibrium, x: Array, solved: Point) -> bool:
