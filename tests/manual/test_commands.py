@@ -156,6 +156,7 @@ COARSE = {"inventory_steps": 3, "shock_nodes": 2, "price_degree": 1, "smoothing"
 CAMCORDERS = {"draws": 4, "refinements": 0, "simulation": {"periods": 16, "products": 10}}
 SMALL = {
     "berry_pakes_inversion.py": ("5", {}, "5 of 5 markets"),
+    "berry_pakes_intervals.py": ("1", {}, "mean_markup"),
     "berry_pakes_tables.py": ("1 5", {"draws": 100}, "Table 7"),
     "hendel_nevo.py": ("--methods nfxp", {"simulation": PANEL, **COARSE}, "nfxp: "),
     "jobs.py": ("2", {}, "are identical"),
