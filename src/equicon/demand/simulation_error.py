@@ -74,8 +74,9 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
         return pd.Series(infer(data, Solution(system, x, False, ""), weights, True).params)
 
     agents = data.tables.get("agents") if data.draws_nodes or data.spec.demographics else None
-    changes = [0 * (base := params(data, system, x))]
-    for seed in range(data.spec.seed + 1, data.spec.seed + 1 + _OTHER_SEEDS):
+    base = params(data, system, x)
+
+    def change(seed: int) -> pd.Series[float]:
         # Plain draws stand in for importance draws, and have the larger error.
         other = data.replace(seed=seed, integration="halton", agents=agents)
         rival = run.system(other, estimate.state)
@@ -85,8 +86,10 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
             start = _of_nearest_consumers(system, start, data.population, other.population)
         solved = equilibrium.solve(rival.start(start), 1e-6).x
         moved = x + step @ (rival.residual_values(solved) - own) @ tangents
-        changes.append(params(other, rival, solved) + params(data, system, moved) - 2 * base)
-    return pd.DataFrame(changes)
+        return params(other, rival, solved) + params(data, system, moved) - 2 * base
+
+    first = data.spec.seed + 1
+    return pd.DataFrame([0 * base, *map(change, range(first, first + _OTHER_SEEDS))])
 
 
 def _of_nearest_consumers(

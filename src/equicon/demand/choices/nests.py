@@ -22,6 +22,7 @@ class Nests(Grouped):
     def __init__(self, program: Program, codes: Array, value: Expression, product: Index) -> None:
         (consumer,) = value.indices - set(product.lineage)
         super().__init__(product, consumer, codes, "nest", "nested_product")
+        self._of_products = value
         self.scale = scale = 1 - program["rho"]
         self.value = program.unknown("nest_value", over=(self.group, self.consumer))
         members = logsumexp(self.by_member(value) / scale, over=self.member)
@@ -44,6 +45,14 @@ class Nests(Grouped):
         """Each `member`'s share, given each consumer's weight and value of all her options."""
         of_nest = self.by_member(weight) * exp(self.value - self.by_member(total))
         return (of_nest * self._within).sum(self.consumer)
+
+    def chances(self, finer: Grouped, inclusive_value: Expression) -> tuple[Expression, Expression]:
+        """For groups that each lie in one nest: a buyer's chance of it, and a member's in it."""
+        nest = self._codes[np.unique(finer.member.groups, return_index=True)[1]]
+        own = self.value.at(self.consumer, finer.consumer)
+        own = own.at(self.group, data(places(self.group.groups)[nest], finer.group))
+        within = exp((finer.by_member(self._of_products) - own) / self.scale)
+        return exp(own - finer.by_member(inclusive_value)), within
 
 
 class Nested(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ class Purchases(NamedTuple):
     log_choice: Expression
     #: That log among the products of its nest, if there are nests.
     log_within: Expression | None = None
+    #: With nests, for groups of products that each lie in one: its chance, and a member's in it.
+    by_nest: Callable[[Grouped], tuple[Expression, Expression]] | None = None
 
 
 class Grouped:

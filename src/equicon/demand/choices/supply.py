@@ -39,7 +39,12 @@ def add_pricing(
     # Demand does not depend on the markups.
     program._leading = len(program.blocks)
     markup = program.unknown("markup", over=offer)
-    choice = exp(lines.by_member(purchases.log_choice))
+    if markets.nests is None:
+        choice, in_nest = exp(lines.by_member(purchases.log_choice)), None
+    else:
+        assert purchases.by_nest is not None
+        of_nest, in_nest = purchases.by_nest(lines)
+        choice = of_nest * in_nest
     profit = lines.total(
         program,
         "firm_profit",
@@ -53,11 +58,11 @@ def add_pricing(
     )
     diverted, direct = staying * profit, buyers
     latex = r"B_{it} \eta_{jt} - K_{it} \Pi_{ift}"
-    if purchases.log_within is not None:
+    if in_nest is not None:
         within = lines.total(
             program,
             "firm_nest_profit",
-            exp(lines.by_member(purchases.log_within)) * markup,
+            in_nest * markup,
             ranges,
             latex=r"\Pi_{ifgt} = \sum_{k \in f \cap g} c_{ikt \mid g}\, \eta_{kt}",
             meaning="The same from someone who buys in one nest.",

@@ -11,6 +11,8 @@ Chebyshev nodes, and holdings as interpolation weights on the nodes in φ.
 
 from __future__ import annotations
 
+from functools import partial
+
 from equicon.demand.choices.nests import nested, utility_step
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.equations import Equations
@@ -35,7 +37,9 @@ def equations(markets: Data) -> Equations:
             meaning="Buyers, less their slope in the inclusive value with beliefs held.",
         )
     chances = program["choice"], program["log_choice"], program.outputs.get("log_within")
-    purchases = Purchases(m.consumers, m.product, program["buyers"] * m.sales, staying, *chances)
+    delta, buyers = program["level"] + program["inclusive_value"], program["buyers"] * m.sales
+    by_nest = None if m.nests is None else partial(m.nests.chances, inclusive_value=delta)
+    purchases = Purchases(m.consumers, m.product, buyers, staying, *chances, by_nest)
     return Equations(program, m.product, markets.outcome_scale * m.mean_utility, moments, purchases)
 
 
@@ -91,7 +95,7 @@ def equilibrium(m: Market) -> Program:
     )
 
     purchase = m.quality + m.payment + m.liking + (node_weights * continuation).sum(holding)
-    value, log_within, _ = nested(program, m.markets, purchase, product)
+    value, log_within, m.nests = nested(program, m.markets, purchase, product)
     best = logsumexp(value, over=product)
     choice = best.shares(delta)
     program.constrain(

@@ -8,7 +8,7 @@ import numpy as np
 
 from equicon.data.formulas.design import Design
 from equicon.data.markets.agents import Agents
-from equicon.demand.choices.nests import correlation
+from equicon.demand.choices.nests import Nests, correlation
 from equicon.demand.choices.types import type_weight
 from equicon.demand.tastes import Consumers, Taste, log_availability
 from equicon.econometrics.interpolation import Grid
@@ -72,6 +72,8 @@ class Market:
         self.sales = data(panel.total(panel.shares), self.period)
         #: The share of last period's goods, per household, that is still there.
         self.survival = data(markets.survival, self.period)
+        #: The nests, if there are any, once the equilibrium has been written.
+        self.nests: Nests | None = None
         self._add_utilities()
         self._add_holdings()
 
