@@ -37,6 +37,7 @@ CASES = {
     "refined": ("camcorders", {"periods": 100, "products": 300}, {"draws": 100}),
     "linear": ("camcorders-linear", {"periods": 60, "products": 200}, {"draws": 100}),
     "seasons": ("camcorders-seasons", {"periods": 72, "products": 150}, {"draws": 100}),
+    "regions": ("camcorders", {"periods": 30, "products": 40, "regions": 8}, {"draws": 40}),
     "few-draws": ("blp", {"markets": 3000, "products": 30}, STATIC | {"draws": 30}),
     "scanner": ("blp", {"markets": 1500, "products": 60}, STATIC | {"draws": 500}),
     "cameras": ("cameras", {}, {}),

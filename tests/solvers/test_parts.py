@@ -9,6 +9,7 @@ import pytest
 
 import equicon
 from equicon.errors import EquilibriumError
+from equicon.estimation.run import Run
 from equicon.program import (
     Index,
     Parameter,
@@ -22,7 +23,7 @@ from equicon.program import (
     threads,
 )
 from equicon.program.system import Part
-from equicon.solvers import Equilibrium, optimize
+from equicon.solvers import Equilibrium, Monitor, Profile, optimize
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.linear import jacobian
 from equicon.solvers.linear.markets import MarketFactorizer
@@ -278,3 +279,12 @@ def test_large_arrays_are_the_same_on_any_count_of_threads(monkeypatch, count):
 def test_the_environment_limits_the_threads(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert threads.thread_count() == 1
+
+
+@pytest.mark.usefixtures("small_parts")
+def test_a_finished_solve_keeps_no_points_of_its_parts():
+    model = MODELS["nests"]()
+    run = Run("mpec", Profile(), Monitor(), lambda *_: model.program())
+    solution = run.solve(system := run.system(model._data))
+    assert solution.converged and all(part.keeps for part in system.parts)
+    assert system.parts and not any(part.derived or part._last for part in system.parts)

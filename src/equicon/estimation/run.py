@@ -162,6 +162,8 @@ class Run:
             self.checkpoint.save(solution.x)
         if solution.reduced is not None:
             solution.reduced.linearization.release()
+        for part in system.parts:
+            part.forget()
         self.iterations += solution.iterations
         self.stages += solution.stages
         self.warnings += solution.warnings

@@ -27,7 +27,9 @@ _BY_MPEC = 1.37
 _CONSTRAINT, _TANGENT, _IN_IPOPT = 220.0, 50.0, 620.0
 # In a part that keeps its point, an element takes this. A nested search keeps the second share.
 _KEPT, _KEPT_IF_NESTED = 9.0, 0.9
-# Where a variable is looked up, as a nest's value is by its products, all parts hold the positions.
+# An element of a lagged unknown takes this much more there, for the factors of its recursion.
+_LAG = 150.0
+# Where a variable is looked up, as a nest's value is in pricing, all parts hold the positions.
 _POSITION = 16.0
 # A solve takes this much more whatever its size.
 _OVERHEAD = 30e6
@@ -61,8 +63,7 @@ def footprint_of(
     nested search if they are `revisited`.
     """
     arrays, kept = _working_bytes(graph.nodes), 0.0
-    looked_up = (n for n in graph.nodes if isinstance(n, Leaf) and n.reference is not n.variable)
-    positions = _POSITION * sum(size_of(leaf.axes) for leaf in looked_up) * bool(parts)
+    positions = _POSITION * sum(size_of(leaf.axes) for leaf in _looked_up(graph)) * bool(parts)
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
         kept = min(_kept_bytes(graph) * sum(parts), ROOM)
@@ -78,7 +79,15 @@ def fitting(graphs: Iterable[Graph]) -> list[bool]:
 
 def _kept_bytes(graph: Graph) -> float:
     """What a part's point and its Jacobian take between visits."""
-    return _KEPT * sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
+    computed = sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
+    lagged = sum(
+        size_of(leaf.axes) for leaf in _looked_up(graph) if leaf.axes == leaf.variable.axes
+    )
+    return _KEPT * computed + _LAG * lagged
+
+
+def _looked_up(graph: Graph) -> list[Leaf]:
+    return [n for n in graph.nodes if isinstance(n, Leaf) and n.reference is not n.variable]
 
 
 def _working_bytes(nodes: Iterable[Node]) -> float:

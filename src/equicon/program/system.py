@@ -94,6 +94,10 @@ class Part:
         self._last, self.derived = point if self.keeps else None, {}
         return point
 
+    def forget(self) -> None:
+        """Free the point that it remembers, and all that was derived there."""
+        self._last, self.derived = None, {}
+
 
 class System:
     """A program's equations, objective and derivatives as functions of one vector.
