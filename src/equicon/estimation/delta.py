@@ -97,7 +97,7 @@ def delta_method(
     slopes = {key: np.empty((*value.shape, len(steps))) for key, value in values.items()}
     jumps = dict.fromkeys(values, np.zeros(()))
     for column, (name, step) in enumerate(steps.items()):
-        length, (up, down) = around(name, *step, retries=2 * rough)
+        length, (up, down) = around(name, *step, retries=2 if rough else 0)
         for key, slope in slopes.items():
             slope[..., column] = (up[key] - down[key]) / (2 * length)
             if rough:
@@ -122,9 +122,11 @@ def _steps(
         point = system.point(x)
         reduced = ReducedGradient(Equilibrium(system).linearize(point), point, 1e-8)
         errors = fit.params["std_error"][system.names].to_numpy(float) / system.units
-        no_error, theta = np.isnan(errors), x[system.free]
-        room = np.minimum(theta - system.lower, system.upper - theta) / 2
-        lengths = np.clip(rough * np.fmin(errors, np.minimum(room, _LONGEST)), _STEP, None)
+        no_error, lengths = np.isnan(errors), np.full(len(errors), _STEP)
+        if rough:
+            theta = x[system.free]
+            room = np.minimum(theta - system.lower, system.upper - theta) / 2
+            lengths = np.maximum(lengths, np.fmin(errors, np.minimum(room, _LONGEST)))
         held = reduced.at_bound | (reduced.at_zero if no_error.any() else False)
         for at in np.flatnonzero(~(held & no_error)):
             step = float(lengths[at])

@@ -191,12 +191,14 @@ class Excerpt:
         self.program._leading *= program._leading < division.blocks
 
     def _block(self, block: Block) -> Block:
+        residual = self.cut(block.residual)
         update, plain = (
             e if e is None else self.cut(e) for e in (block.update, block.plain_update)
         )
         own, over = self._variables[block.unknown], tuple(self.index(i)[0] for i in block.over)
-        block = replace(block, unknown=own, over=over, residual=self.cut(block.residual))
-        return replace(block, update=update, plain_update=plain)
+        return replace(
+            block, unknown=own, over=over, residual=residual, update=update, plain_update=plain
+        )
 
     def index(self, index: Index) -> tuple[Index, Array]:
         """An index set's counterpart, and the elements that it keeps."""

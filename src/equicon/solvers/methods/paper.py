@@ -9,8 +9,8 @@ from equicon.program import Array
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.optimality.solution import Solution, conclude
 
-# The edges of the first simplex. One that collapses short of the minimum, as it may on a bound, is
-# followed by a smaller one.
+# The edge that each simplex starts with. One that collapses short of the minimum, as it may on a
+# bound, is followed by the next.
 _EDGES = (0.25, 1e-2, 4e-4)
 
 
