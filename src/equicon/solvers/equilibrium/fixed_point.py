@@ -25,8 +25,9 @@ from equicon.solvers.profile import Profile
 # Sweeps that have not halved their best error within this many are stalled. The first time,
 # Newton's method gets its turn sooner: a step of it costs about as much as the second number.
 _PATIENCE, _BEFORE_NEWTON = 30, 10
-# The relative accuracy of an iterative solve for a Newton step.
-_STEP_ACCURACY = 1e-4
+# An iterative solve for a Newton step is as accurate, relatively, as the error is small, within
+# these limits. Far from the equilibrium the step is only a direction.
+_STEP_ACCURACY, _ROUGH_STEP = 1e-4, 3e-2
 # A large program keeps its Jacobian if so many more steps with it should end the solve.
 _CHORD_STEPS = 3
 
@@ -212,7 +213,8 @@ class Equilibrium:
             residuals[0, block.rows] = self.system.residual(point, block)
         if error > self._serves_within or structure is not self.structure:
             jacobian = jacobian or Linearization(structure, point, unknowns_only=True)
-            return jacobian.solve(-residuals, _STEP_ACCURACY)[0], jacobian
+            accuracy = min(max(error, _STEP_ACCURACY), _ROUGH_STEP)
+            return jacobian.solve(-residuals, accuracy)[0], jacobian
         jacobian = Linearization(structure, point)
         accuracy = min(_STEP_ACCURACY, self._serves_within)
         step = jacobian.solve_with_tangents(-residuals, accuracy)[0]

@@ -15,6 +15,9 @@ from equicon.solvers.equilibrium.fixed_point import Equilibrium
 _SHORT_STEP, _LONG_STEP = 0.1, 0.3
 # A search is given up after this many steps to no equilibrium, with no long step to one between.
 _MOST_FAILURES = 6
+# A substitute for the start must be solved with this share of the usual effort. One that needs more
+# lies at the edge of where the equilibrium exists, from which a search seldom gets away.
+_EASY = 0.1
 
 
 def first_equilibrium(
@@ -59,20 +62,26 @@ def _toward(system: System, x: Array, safe: Array) -> Iterator[tuple[Array, floa
     for share in (0.4, 0.7, 1.0):
         moved = x.copy()
         moved[system.free] += share * (safe - x[system.free])
-        yield moved, 1.0 if share == 1 else 0.25
+        yield moved, 1.0 if share == 1 else _EASY
     # The unknowns' start may have been worked out from the very parameters that failed.
     if system.default_start is not None:
         yield system.start(system.default_start()), 1.0
 
 
 def is_far_start(equilibrium: Equilibrium, x: Array, solved: Point) -> bool:
-    """Whether a start is anything but the end of an earlier search, whose unknowns stay put.
+    """Whether a start is anything but the end of an earlier search, or a point just beside it.
 
     Gauss-Newton steps suit only such a start. From the minimum of a similar objective they
     overshoot, above all along a sigma of zero, in which the residuals have no slope.
     """
-    moves = np.abs(solved.x - x)[equilibrium.system.offset :]
-    return not (equilibrium.monitor.history and len(moves) and np.median(moves) < 1e-8)
+    system, history = equilibrium.system, equilibrium.monitor.history
+    if not history:
+        return True
+    last = np.array([history[-1].parameters.get(name, np.inf) for name in system.names])
+    distance = np.abs(last / system.units - x[system.free]).max(initial=0.0)
+    # At the same parameters, unknowns that had to move belonged to a coarser program.
+    moves = np.abs(solved.x - x)[system.offset :]
+    return not (1e-8 < distance < _LONG_STEP or (len(moves) and np.median(moves) < 1e-8))
 
 
 def _listed(system: System, values: Array, shown: Array) -> str:
@@ -155,17 +164,21 @@ def equilibrium_near(
 ) -> Point | None:
     """The equilibrium at the parameters of `guess`, or None if it is not found.
 
-    After a short step from the `last` equilibrium, that one's unknowns are a second guess.
+    After a short step from the `last` equilibrium, that one's unknowns are a second guess. After
+    a long one, a guess that breaks down at once is replaced by the declared start.
     """
-    guesses, free = [guess], equilibrium.system.free
-    if last is not None and np.linalg.norm((guess - last.x)[free]) <= _SHORT_STEP:
-        guesses.append(last.x.copy())
-        guesses[1][free] = guess[free]
-    for x in guesses:
-        try:
+    system, monitor = equilibrium.system, equilibrium.monitor
+    before = monitor.sweeps
+    with suppress(EquilibriumError):
+        return equilibrium.solve(guess, tolerance, 0.25)
+    if last is None:
+        return None
+    is_short = np.linalg.norm((guess - last.x)[system.free]) <= _SHORT_STEP
+    if is_short or (monitor.sweeps == before + 1 and not system.program.several_equilibria):
+        x = last.x.copy() if is_short else system.start()
+        x[system.free] = guess[system.free]
+        with suppress(EquilibriumError):
             return equilibrium.solve(x, tolerance, 0.25)
-        except EquilibriumError:
-            continue
     return None
 
 

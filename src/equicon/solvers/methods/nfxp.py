@@ -103,6 +103,8 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         is_close = length < _CLOSE and 0.5 < ratio < 1.5
         kept = hessian if system.parts and is_close and (is_newton or kept is not None) else None
         if not ratio > 0.25:
+            # A Gauss-Newton step that went uphill has missed the residuals' own curvature.
+            falling_fast &= trial is None or ratio > 0
             radius = length / 3
             if finished:
                 limit = None
