@@ -21,8 +21,11 @@ USUAL = STATIC | {"draws": 200}
 PRICING = {"costs": "1 + x1 + w", "random": "0 + x1"}
 NESTS = {"nests": "segment"}
 SURVEY = {"micro_moments": [{"mean": "x1 * second(x1)", "given": "inside", "observations": 5000}]}
+EXCLUDED = " + ".join(f"demand_instruments{at}" for at in range(10))
+WIDE = {"instruments": f"{EXCLUDED} + C(product_ids):demand_instruments0:x1"}
 CASES = {
     "static": ("blp", {"markets": 600, "products": 50}, USUAL),
+    "wide": ("blp", {"markets": 600, "products": 50}, USUAL | WIDE),
     "many-draws": ("blp", {"markets": 300, "products": 20}, STATIC | {"draws": 1000}),
     "one-market": ("blp", {"markets": 1, "products": 2000}, STATIC | {"draws": 1500}),
     "nests": ("blp", {"markets": 200, "products": 40}, USUAL | NESTS),

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import ceil
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -287,6 +287,18 @@ class TasteData(ProductData):
         if (draws := self.importance_draws) is None:
             return super().arguments()
         return super().arguments() | {"agents": agents_table(draws.weights[0], draws.nodes[0])}
+
+    def redrawn(self, seed: int) -> Self:
+        """The same data with plain Halton draws from another seed, in place of our own draws."""
+        tables = dict(self.tables)
+        if not (self.draws_nodes or self.spec.demographics):
+            tables.pop("agents", None)
+        spec = replace(self.spec, seed=seed, integration="halton", agents=None)
+        other = replace(self, spec=spec, tables=tables, importance_draws=None)
+        # The products and their regressions, which take long if they are wide, are the same.
+        for name in ("panel", "linear_terms", "_instruments", "gmm", "joint_gmm"):
+            vars(other)[name] = getattr(self, name)
+        return other
 
     @property
     def has_own_draws(self) -> bool:

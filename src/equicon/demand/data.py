@@ -17,7 +17,7 @@ from equicon.demand.spec import ProductSpec
 from equicon.econometrics.gmm import Gmm
 from equicon.econometrics.instruments import built_instruments
 from equicon.econometrics.linear import demeaned, dependent_columns, winsorised
-from equicon.errors import InputError, suggest
+from equicon.errors import InputError, first_few, suggest
 from equicon.estimation.data import BaseData
 from equicon.estimation.equation_checks import equalities
 from equicon.program import Array, Parameter, Program
@@ -246,8 +246,8 @@ class ProductData(BaseData):
             moments, free = self.gmm.size, list(self.gmm.names)
         if moments < len(free):
             raise InputError(
-                f"There are {moments} moments for {len(free)} parameters ({', '.join(free)}). Add "
-                "columns demand_instruments0…, name others in 'instruments', set "
+                f"There are {moments} moments for {len(free)} parameters ({first_few(free, 12)}). "
+                "Add columns demand_instruments0…, name others in 'instruments', set "
                 'built_instruments = "differentiation", or fix some parameters.'
             )
 
@@ -300,7 +300,7 @@ class ProductData(BaseData):
         sizes = np.linalg.norm(both.matrix, axis=0)
         dependent = dependent_columns(demeaned(both.matrix, self.effects), sizes)
         useless = [at for at in dependent if at >= len(given.names)]
-        names = ", ".join(both.names[at] for at in useless)
+        names = first_few([both.names[at] for at in useless], 12)
         note = f"Built instruments left out as collinear: {names}."
         return both.select(at not in useless for at in range(len(sizes))), [note] * bool(useless)
 

@@ -73,12 +73,11 @@ def _under_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> pd.Data
     def params(data: TasteData, system: System, x: Array) -> pd.Series[float]:
         return pd.Series(infer(data, Solution(system, x, False, ""), weights, True).params)
 
-    agents = data.tables.get("agents") if data.draws_nodes or data.spec.demographics else None
     base = params(data, system, x)
 
     def change(seed: int) -> pd.Series[float]:
         # Plain draws stand in for importance draws, and have the larger error.
-        other = data.replace(seed=seed, integration="halton", agents=agents)
+        other = data.redrawn(seed)
         rival = run.system(other, estimate.state)
         equilibrium = Equilibrium(rival, run.profile, run.monitor)
         start = system.unpack(x)

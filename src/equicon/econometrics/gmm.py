@@ -13,12 +13,12 @@ from math import erfc, exp, lgamma, log
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, qr
 
 from equicon.data.formulas.design import Design
 from equicon.econometrics.covariance import clustered
-from equicon.econometrics.linear import demeaned, dependent_columns, scaled_inverse
-from equicon.errors import InputError
+from equicon.econometrics.linear import demeaned, dependent_columns, gram_root, scaled_inverse
+from equicon.errors import InputError, first_few
 from equicon.program import Array, Expression, Index, Program, System, data
 
 
@@ -67,7 +67,7 @@ class Gmm:
         self.names, self._effects = regressors.names, list(effects)
         self._clusters = [clusters] if isinstance(clusters, np.ndarray) else list(clusters or [])
         self._regressors = self._independent(regressors, "regressor")
-        self.basis = np.linalg.qr(self._independent(instruments, "instrument"))[0]
+        self.basis = qr(self._independent(instruments, "instrument"), mode="economic")[0]
         self.size = self.basis.shape[1]
         self._explained = self.basis.T @ self._regressors
         if self.size >= len(self.names):
@@ -143,7 +143,7 @@ class Gmm:
         With `by_row`, that covariance ignores the clusters.
         """
         parts = self.contributions(residuals, centred=True, by_row=by_row)
-        _, values, vectors = np.linalg.svd(parts, full_matrices=False)
+        _, values, vectors = np.linalg.svd(gram_root(parts), full_matrices=False)
         if len(values) < self.size or values[-1] <= max(1e-8 * values[0], 1e-13):
             return None
         return np.asarray(vectors.T / values @ vectors)
@@ -177,9 +177,9 @@ class Gmm:
         for at, parts in dependent_columns(matrix, np.linalg.norm(design.matrix, axis=0)).items():
             # The effects are to blame only if the term is not collinear without them.
             plain = dependent_columns(design.matrix[:, : at + 1])
-            others = [f"'{design.names[part]}'" for part in plain.get(at, parts)]
-            others += [self._effects_name] * (at not in plain)
-            fault = f"is collinear with {', '.join(others)}" if others else "is zero in every row"
+            others = first_few([f"'{design.names[part]}'" for part in plain.get(at, parts)])
+            others = ", ".join(filter(None, [others, self._effects_name * (at not in plain)]))
+            fault = f"is collinear with {others}" if others else "is zero in every row"
             # The later term may be the price, which the user need not have written.
             remedy = "Leave one of them out" if parts and at in plain else "Leave it out"
             raise InputError(f"The {what} '{design.names[at]}' {fault}. {remedy}.")

@@ -7,6 +7,8 @@ import numpy as np
 from equicon.program import Array
 
 _COLLINEAR = 1e-9
+# A Gram matrix whose scaled eigenvalues all exceed this has lost few digits.
+_WELL_CONDITIONED = 1e-6
 
 
 def group_sums(values: Array, groups: Array) -> Array:
@@ -47,14 +49,25 @@ def effect_values(values: Array, effects: list[Array]) -> list[Array]:
     return [first + sum(part.mean() for part in rest), *(part - part.mean() for part in rest)]
 
 
+def gram_root(matrix: Array) -> Array:
+    """A triangle whose columns have the lengths and angles of those of a tall matrix."""
+    gram = matrix.T @ matrix
+    sizes = np.sqrt(np.diag(gram))
+    if np.isfinite(gram).all() and sizes.all():
+        scaled = gram / np.outer(sizes, sizes)
+        if np.linalg.eigvalsh(scaled).min(initial=1.0) > _WELL_CONDITIONED:
+            return np.asarray(np.linalg.cholesky(scaled).T * sizes)
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def dependent_columns(matrix: Array, sizes: Array | None = None) -> dict[int, list[int]]:
     """Each column that earlier ones span, with those among them that it is made of.
 
     `sizes` are the columns' norms before any effects were absorbed.
     """
     sizes = np.linalg.norm(matrix, axis=0) if sizes is None else sizes
-    scaled = matrix / np.where(sizes > 0, sizes, 1.0)
-    basis = np.empty((matrix.shape[1], len(matrix)))
+    scaled = gram_root(matrix) / np.where(sizes > 0, sizes, 1.0)
+    basis = np.empty(scaled.shape[::-1])
     kept: list[int] = []
     dependent: dict[int, list[int]] = {}
     for at, column in enumerate(scaled.T):

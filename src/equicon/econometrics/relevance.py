@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equicon.econometrics.gmm import chi_squared_tail
-from equicon.econometrics.linear import scaled_inverse
+from equicon.econometrics.linear import gram_root, scaled_inverse
 from equicon.program import Array
 
 #: From the scores of each row to a matrix whose Gram matrix is their robust covariance.
@@ -59,7 +59,7 @@ def first_stages(
             column = column - columns[:, others] @ slopes
         fitted = excluded.T @ column
         scores = clustered(excluded * (column - excluded @ fitted)[:, None])
-        root = np.linalg.pinv(np.linalg.qr(scores, mode="r"))
+        root = np.linalg.pinv(gram_root(scores))
         wald = float(((fitted @ root) ** 2).sum()) if root.any() else np.inf * fitted.any()
         wald = float(np.nan_to_num(wald, posinf=1e300))
         share = float(fitted @ fitted / (column @ column)) if column.any() else 0.0

@@ -19,6 +19,7 @@ from equicon.program.indices import (
     Tier,
     as_indices,
     axes_of,
+    checked_axes,
     describe,
     innermost,
     layout,
@@ -288,7 +289,7 @@ class Variable(Reference):
         self.name, self.line = name, users_line()
         self.over = tuple(over)
         self.shape = tuple(len(index) for index in over)
-        self.start = shaped(start, self.over, f"The start of '{name}'").ravel()
+        self.start = shaped(start, self.over, f"The start of '{name}'").flatten()
         self.size = self.start.size
 
     def label(self, position: int) -> str:
@@ -503,9 +504,9 @@ def element_label(over: Sequence[Index], position: int) -> str:
 def data(values: ArrayLike, over: Over = ()) -> Data:
     """Known numbers, with one axis for each index set of `over`, in that order."""
     indices = as_indices(over)
-    positions, _ = layout(indices)
-    flat = shaped(values, indices, "Data").ravel()
-    return Data(Tensor(np.asarray(flat[positions.array]), positions.axes), indices)
+    axes = checked_axes(indices)
+    slots = shaped(values, indices, "Data")[tuple(i.elements.aligned(axes) for i in indices)]
+    return Data(Tensor(np.asarray(slots, order="C"), axes), indices)
 
 
 def full(value: float, over: Over) -> Data:
@@ -589,4 +590,4 @@ def shaped(values: ArrayLike, over: Sequence[Index], what: str) -> Array:
     if array.ndim and array.shape != shape:
         names = ", ".join(index.name for index in over)
         raise InputError(f"{what} has shape {array.shape}, but ({names}) has shape {shape}.")
-    return np.array(np.broadcast_to(array, shape))
+    return np.broadcast_to(array, shape)

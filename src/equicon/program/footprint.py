@@ -7,7 +7,7 @@ from itertools import accumulate
 from math import prod
 from typing import NamedTuple
 
-from equicon.program.graph import Graph, Leaf, Node, Operation
+from equicon.program.graph import Constant, Graph, Leaf, Node, Operation
 from equicon.program.indices import Index, require_room
 from equicon.program.kernels import Kernel
 from equicon.program.primitives import Contraction, Peak
@@ -24,7 +24,9 @@ _OWN_FUNCTION = 50.0
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
 _BY_MPEC = 1.37
 # A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 220.0, 50.0, 620.0
+_CONSTRAINT, _TANGENT, _IN_IPOPT = 200.0, 50.0, 580.0
+# An element of data takes this, with its copies. Many instruments make the largest such array.
+_DATUM = 20.0
 # In a part that keeps its point, an element takes this. A nested search keeps the second share.
 _KEPT, _KEPT_IF_NESTED = 9.0, 0.9
 # An element of a lagged unknown takes this much more there, for the factors of its recursion.
@@ -67,7 +69,8 @@ def footprint_of(
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
         kept = min(_kept_bytes(graph) * sum(parts), ROOM)
-    vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + positions + _OVERHEAD
+    data = _DATUM * sum(size_of(n.axes) for n in graph.nodes if isinstance(n, Constant))
+    vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + positions + data + _OVERHEAD
     by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
     return Footprint(arrays + vectors + _KEPT_IF_NESTED * kept * revisited, by_mpec)
 

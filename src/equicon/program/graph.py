@@ -130,7 +130,6 @@ class Graph:
         self._uses.update(canonical * 2)
         for root in canonical:
             self._compile(root)
-        self._by_structure.clear()  # its keys hold copies of all data
         self.readers = {v: {node for node in self.nodes if v in node.reads} for v in spans}
         #: The elements of the largest array that is computed, and the nodes of about that size.
         sizes = {node: size_of(node.axes) for node in self.nodes if isinstance(node, Operation)}
@@ -251,12 +250,25 @@ def _degree(formula: Formula, inputs: list[Node]) -> int:
     return sum(degrees) * (1 if is_product else 2)
 
 
+class _Contents:
+    """An array as a key, without a copy of it."""
+
+    def __init__(self, array: Array) -> None:
+        self._array = array
+
+    def __hash__(self) -> int:
+        return hash(self._array.flat[:: self._array.size // 100 + 1].tobytes())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Contents) and np.array_equal(self._array, other._array)
+
+
 def _structure(expression: Expression) -> Hashable:
     if isinstance(expression, Data):
-        return (expression.indices, expression.tensor.array.tobytes())
+        return (expression.indices, _Contents(expression.tensor.array))
     if isinstance(expression, Reference):
         positions = expression.positions
-        return (id(expression.variable), positions.axes, positions.array.tobytes())
+        return (id(expression.variable), positions.axes, _Contents(positions.array))
     if isinstance(expression, Elementwise):
         return expression.operation
     if isinstance(expression, Reduction):

@@ -254,8 +254,8 @@ def require_room(size: float, largest: Iterable[Index]) -> None:
     require_memory(size, "The program", f"{remedy}, with fewer draws, nodes, states or rows")
 
 
-def layout(over: Sequence[Index]) -> tuple[Tensor, Tensor]:
-    """Each slot's position in a C-ordered array with one axis for each set, and if it is real."""
+def checked_axes(over: Sequence[Index]) -> Axes:
+    """The axes of an array over some sets, which must be distinct and must fit in memory."""
     if len(innermost(with_parents(over))) != len(over):
         names = ", ".join(index.name for index in over)
         raise InputError(
@@ -264,6 +264,12 @@ def layout(over: Sequence[Index]) -> tuple[Tensor, Tensor]:
         )
     axes = axes_of(over)
     require_room(ELEMENT_BYTES * size_of(axes), over)
+    return axes
+
+
+def layout(over: Sequence[Index]) -> tuple[Tensor, Tensor]:
+    """Each slot's position in a C-ordered array with one axis for each set, and if it is real."""
+    axes = checked_axes(over)
     position, real = np.zeros((1,) * len(axes), int), np.ones((1,) * len(axes), bool)
     for index in over:
         position = position * len(index) + index.elements.aligned(axes)

@@ -189,7 +189,8 @@ class Program:
         """
         check_unknown(indices := as_indices(over))
         unknown = Variable(name, indices, start)
-        low, high = (shaped(end, indices, f"A bound of '{name}'").ravel() for end in (lower, upper))
+        what = f"A bound of '{name}'"
+        low, high = (shaped(end, indices, what).flatten() for end in (lower, upper))
         for valid, fault in (
             (np.isfinite(unknown.start), "its start is not a finite number"),
             (low < high, "its lower bound is not below its upper bound"),

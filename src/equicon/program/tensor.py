@@ -115,6 +115,9 @@ class Tensor(NamedTuple):
 def contract(left: Tensor, right: Tensor, over: Axes = ()) -> Tensor:
     """The broadcast product summed over some axes, as a matrix product where it is one."""
     plan = _plan(left.axes, right.axes, over)
+    if plan.summed_later:
+        first = tuple(axis for axis in over if axis not in plan.summed_later)
+        return contract(contract(left, right, first), Tensor.scalar(1.0), plan.summed_later)
     a, b = (right.array, left.array) if plan.swap else (left.array, right.array)
     if plan.presum_a:
         a = _summed(a, plan.presum_a)
@@ -159,6 +162,8 @@ class _Plan(NamedTuple):
     flip_b: bool = False
     result_shape: tuple[int, ...] = ()
     result_order: tuple[int, ...] | None = None
+    #: Outer axes that are summed in a second step, because one step would copy a large operand.
+    summed_later: Axes = ()
 
 
 @lru_cache(maxsize=8192)
@@ -209,7 +214,16 @@ def _plan(left: Axes, right: Axes, over: Axes) -> _Plan:
         flip_b=flip_b,
         result_shape=shape_of(result),
         result_order=tuple(result.index(axis) for axis in axes),
+        summed_later=_summed_later(max(left, right, key=size_of), inner, size_of(axes)),
     )
+
+
+def _summed_later(large: Axes, inner: list[Axis], result: int) -> Axes:
+    """The summed axes of an operand that lie outside one that is kept, if others lie inside it."""
+    last_kept = max((axis for axis in large if axis not in inner), default=inner[0])
+    outer = tuple(axis for axis in inner if axis < last_kept)
+    is_worth = size_of(large) > _DWARFS * max(result * size_of(outer), 100 * _FEW)
+    return outer if is_worth and len(outer) < len(inner) else ()
 
 
 @lru_cache(maxsize=8192)
