@@ -1,4 +1,4 @@
-"""Data with many instruments or dummies."""
+"""Data with many instruments, dummies or products."""
 
 import numpy as np
 import pandas as pd
@@ -73,3 +73,12 @@ def test_a_term_that_many_dummies_span_is_refused_in_a_short_message():
     with pytest.raises(equicon.InputError, match=r"'age' is collinear with .* and \d+ more") as bad:
         equicon.BLP(frame, linear="1 + C(product_ids) + age")
     assert len(str(bad.value)) < 200
+
+
+def test_margins_in_a_market_of_many_products_are_those_of_the_logit():
+    model = equicon.BLP(simulation={"markets": 2, "products": 700}, random="0")
+    fit, frame = model.estimate("nfxp", starts=1), model.tables["products"].frame
+    assert frame.groupby("market_ids").size().max() > 300
+    of_firm = frame.groupby(["market_ids", "firm_ids"])["shares"].transform("sum")
+    margins = -1 / (fit.params.loc["prices", "estimate"] * (1 - of_firm))
+    np.testing.assert_allclose(fit.analyze("markups").table["cost"], frame["prices"] - margins)

@@ -32,21 +32,9 @@ class Cells(NamedTuple):
     #: Which columns hold numbers.
     numeric: list[bool]
 
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Exhibit:
-    """A titled table, ready to paste."""
-
-    title: str
-    frame: pd.DataFrame
-
-    def to_csv(self) -> str:
-        """Every digit. Text that a spreadsheet would run as a formula gets a leading quote."""
-        return to_csv(self._flat, index=False)
-
     def to_markdown(self) -> str:
         """A pipe table."""
-        header, rows, _, numeric = self.cells()
+        header, rows, _, numeric = self
         lines = [[_markdown(cell) for cell in line] for line in (header, *rows)]
         widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
         shapes = list(zip(widths, numeric, strict=True))
@@ -61,8 +49,8 @@ class Exhibit:
         return "".join(f"| {' | '.join(line)} |\n" for line in padded)
 
     def to_latex(self) -> str:
-        """A `tabular` for `\\input`, with the rules of the booktabs package."""
-        header, rows, _, numeric = self.cells()
+        """A `tabular`."""
+        header, rows, _, numeric = self
         body = [
             [
                 _latex_number(c) if number else _latex(c)
@@ -75,9 +63,30 @@ class Exhibit:
         opening = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule"]
         return "\n".join([*opening, *lines, r"\bottomrule", r"\end{tabular}", ""])
 
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exhibit:
+    """A titled table, ready to paste."""
+
+    title: str
+    frame: pd.DataFrame
+
+    def to_csv(self) -> str:
+        """Every digit. Text that a spreadsheet would run as a formula gets a leading quote."""
+        return to_csv(self._flat, index=False)
+
+    def to_markdown(self) -> str:
+        """A pipe table."""
+        return self.cells().to_markdown()
+
+    def to_latex(self) -> str:
+        """A `tabular` for `\\input`, with the rules of the booktabs package."""
+        return self.cells().to_latex()
+
     def write(self, folder: Path, name: str) -> None:
         """Write NAME.csv, NAME.md and NAME.tex."""
-        texts = {"csv": self.to_csv(), "md": self.to_markdown(), "tex": self.to_latex()}
+        cells = self.cells()
+        texts = {"csv": self.to_csv(), "md": cells.to_markdown(), "tex": cells.to_latex()}
         for suffix, text in texts.items():
             (folder / f"{name}.{suffix}").write_text(text, encoding="utf-8")
 
@@ -152,5 +161,6 @@ def _latex(text: str) -> str:
 def _latex_number(text: str) -> str:
     if not _NUMBER.fullmatch(text):
         return _latex(text)
-    text = re.sub(r"e([-+]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
+    if "e" in text:
+        text = re.sub(r"e([-+]\d+)", lambda power: rf" \times 10^{{{int(power[1])}}}", text)
     return "$" + text.replace("inf", r"\infty") + "$"

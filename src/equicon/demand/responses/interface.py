@@ -26,6 +26,9 @@ from equicon.estimation.result import Result, estimates_of
 from equicon.program import Array
 from equicon.program.threads import cached
 
+# In a market of more products than this, each firm's first-order conditions are solved apart.
+_SOLVED_TOGETHER = 300
+
 
 @dataclass(frozen=True, eq=False)
 class Change:
@@ -157,7 +160,12 @@ class Sales(ABC):
         """One market's margins at which lost sales offset the other `gains` from higher prices."""
         owned = firms.together(rows) * self.slopes(rows, self.markets.price).T
         try:
-            return np.asarray(np.linalg.solve(owned, -gains))
+            if len(rows) <= _SOLVED_TOGETHER:
+                return np.asarray(np.linalg.solve(owned, -gains))
+            margins = np.empty(len(rows))
+            for own in Groups(firms.ids[rows]).rows:
+                margins[own] = np.linalg.solve(owned[np.ix_(own, own)], -gains[own])
+            return margins
         except np.linalg.LinAlgError:
             where = self.markets.named(rows)
             raise InputError(f"In {where}, some shares do not respond to prices.") from None
