@@ -365,3 +365,9 @@ def test_the_forecast_makes_up_no_thirteenth_month(nested):
     )
     index = monthly.estimate("nfxp").analyze("forecast", periods=2).table.index
     assert (index.name, index.tolist()) == ("periods_ahead", [1, 2])
+
+
+def test_a_start_at_which_the_first_hazards_are_below_rounding():
+    model = equicon.from_spec("printers", simulation={"periods": 800})
+    fit = model.estimate("nfxp", starts=1)
+    assert fit.converged and estimates(fit)["discount"] == pytest.approx(0.9, abs=0.01)

@@ -18,7 +18,18 @@ from equicon.models.melnikov.data import Data
 from equicon.models.melnikov.data.approximation import Interval, expected_maximum, normal_shock
 from equicon.models.melnikov.data.processes import LATEX, law
 from equicon.models.melnikov.spec import DYNAMIC
-from equicon.program import Array, Expression, Index, Parameter, Program, data, exp, first, log
+from equicon.program import (
+    Array,
+    Expression,
+    Index,
+    Parameter,
+    Program,
+    data,
+    exp,
+    first,
+    log,
+    tanh,
+)
 
 #: The solver sees the errors in sales in this unit, which is relative to average sales.
 SALES_ERROR = 0.1
@@ -77,9 +88,11 @@ def equations(markets: Data, parameters: Sequence[Parameter]) -> Equations:
         latex=r"Y_t = Y(r_t)",
         meaning="The reservation value at each period's quality index.",
     )
+    # This is 1 − exp(−exp(−Y)), in a form that does not round a small hazard to zero.
+    half = tanh(exp(-threshold) / 2)
     hazard = program.define(
         "hazard",
-        1 - exp(-exp(-threshold)),
+        2 * half / (1 + half),
         latex=r"h_t = 1 - \exp(-\exp(-Y_t))",
         source="(3.22)",
         meaning="The chance that a household in the market buys.",
