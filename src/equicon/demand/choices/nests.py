@@ -12,7 +12,7 @@ import numpy as np
 
 from equicon.data.values.identifiers import places
 from equicon.demand.choices.data import ChoiceData
-from equicon.demand.choices.purchases import Grouped
+from equicon.demand.choices.groups import Grouped
 from equicon.program import Array, Expression, Index, Program, data, exp, log, logsumexp
 
 

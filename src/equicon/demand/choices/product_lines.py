@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from equicon.data.values.identifiers import joint_codes, places
-from equicon.demand.choices.purchases import Grouped
+from equicon.demand.choices.groups import Grouped
 from equicon.program import Array, Expression, Index, Program
 from equicon.program.expressions import Data, data
 from equicon.program.tensor import Tensor, union

@@ -39,11 +39,10 @@ def add_pricing(
     # Demand does not depend on the markups.
     program._leading = len(program.blocks)
     markup = program.unknown("markup", over=offer)
-    if markets.nests is None:
+    if purchases.nests is None:
         choice, in_nest = exp(lines.by_member(purchases.log_choice)), None
     else:
-        assert purchases.by_nest is not None
-        of_nest, in_nest = purchases.by_nest(lines)
+        of_nest, in_nest = purchases.nests.chances(lines, purchases.inclusive_value)
         choice = of_nest * in_nest
     profit = lines.total(
         program,

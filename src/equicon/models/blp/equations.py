@@ -6,8 +6,6 @@ is an unknown of its own, so no product's equation contains another product.
 
 from __future__ import annotations
 
-from functools import partial
-
 from equicon.demand.choices.nests import correlation, nested, utility_step
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.choices.types import type_weight
@@ -74,6 +72,5 @@ def equations(markets: Data) -> Equations:
     # A sum with a small negated array has cheaper derivatives than a difference of large ones.
     chances = products.shares(inclusive_value), utility + -inclusive_value, log_within
     program.outputs |= {"shares": shares, "choice": choice, "purchases": buyers.sum(market)}
-    by_nest = None if nests is None else partial(nests.chances, inclusive_value=inclusive_value)
-    purchases = Purchases(consumers, product, buyers, buyers**2, *chances, by_nest)
+    purchases = Purchases(consumers, product, buyers, buyers**2, inclusive_value, *chances, nests)
     return Equations(program, product, mean_utility, purchases=purchases)

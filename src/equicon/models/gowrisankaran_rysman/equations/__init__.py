@@ -11,8 +11,6 @@ Chebyshev nodes, and holdings as interpolation weights on the nodes in φ.
 
 from __future__ import annotations
 
-from functools import partial
-
 from equicon.demand.choices.nests import nested, utility_step
 from equicon.demand.choices.purchases import Purchases
 from equicon.demand.equations import Equations
@@ -38,8 +36,7 @@ def equations(markets: Data) -> Equations:
         )
     chances = program["choice"], program["log_choice"], program.outputs.get("log_within")
     delta, buyers = program["level"] + program["inclusive_value"], program["buyers"] * m.sales
-    by_nest = None if m.nests is None else partial(m.nests.chances, inclusive_value=delta)
-    purchases = Purchases(m.consumers, m.product, buyers, staying, *chances, by_nest)
+    purchases = Purchases(m.consumers, m.product, buyers, staying, delta, *chances, m.nests)
     return Equations(program, m.product, markets.outcome_scale * m.mean_utility, moments, purchases)
 
 
