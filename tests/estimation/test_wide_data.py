@@ -82,3 +82,18 @@ def test_margins_in_a_market_of_many_products_are_those_of_the_logit():
     of_firm = frame.groupby(["market_ids", "firm_ids"])["shares"].transform("sum")
     margins = -1 / (fit.params.loc["prices", "estimate"] * (1 - of_firm))
     np.testing.assert_allclose(fit.analyze("markups").table["cost"], frame["prices"] - margins)
+
+
+def test_saved_weights_hold_where_rounding_turns_a_column_of_the_basis(tmp_path, monkeypatch):
+    model = equicon.BLP(simulation={"markets": 20, "products": 8}, random="0 + x1", draws=20)
+    fit, qr = model.estimate("nfxp", starts=1), np.linalg.qr
+    fit.save(tmp_path / "run", report=False)
+
+    def turned(matrix):
+        basis, triangle = qr(matrix)
+        signs = np.where(np.arange(len(triangle)) % 3, 1, -1)
+        return basis * signs, signs[:, None] * triangle
+
+    monkeypatch.setattr(np.linalg, "qr", turned)
+    system, x = equicon.load(tmp_path / "run").solved
+    assert max(system.violations(system.point(x)).values()) < 1e-8

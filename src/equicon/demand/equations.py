@@ -47,5 +47,8 @@ def gmm_program(equations: Equations, markets: ProductData, state: State) -> Pro
             micro = add_micro_moments(program, markets, purchases, state.get("micro_weights"))
             moments = [*moments, micro]
     weights = state.get("weights", markets.first_weights)
+    if "signs" in state:
+        # The weights may have been saved on a machine whose basis of the instruments differs.
+        weights = weights * state["signs"] * markets.joint_gmm.signs
     markets.joint_gmm.set_objective(program, outcome, product, weights, moments, costs)
     return program

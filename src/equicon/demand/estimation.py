@@ -91,6 +91,7 @@ def estimate_gmm(
         notes += _negative_sigmas(data, estimate.params)
     if solution.converged and isinstance(data, ChoiceData):
         estimate = with_choice_reports(data, estimate)
+    state = state | {"signs": data.joint_gmm.signs}
     estimate = replace(estimate, objective=solution.objective * scale, state=state)
     return estimate.adding(notes, **details)
 

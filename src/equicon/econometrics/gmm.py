@@ -13,7 +13,7 @@ from math import erfc, exp, lgamma, log
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.linalg import block_diag, qr
+from scipy.linalg import block_diag
 
 from equicon.data.formulas.design import Design
 from equicon.econometrics.covariance import clustered
@@ -67,7 +67,9 @@ class Gmm:
         self.names, self._effects = regressors.names, list(effects)
         self._clusters = [clusters] if isinstance(clusters, np.ndarray) else list(clusters or [])
         self._regressors = self._independent(regressors, "regressor")
-        self.basis = qr(self._independent(instruments, "instrument"), mode="economic")[0]
+        self.basis, triangle = np.linalg.qr(self._independent(instruments, "instrument"))
+        #: Which way each column of the basis points. With dummies, rounding can decide that.
+        self.signs = np.sign(np.diag(triangle))
         self.size = self.basis.shape[1]
         self._explained = self.basis.T @ self._regressors
         if self.size >= len(self.names):
@@ -193,6 +195,7 @@ class JointGmm(Gmm):
         self.names, self.size = demand.names + supply.names, demand.size + supply.size
         self._effects, self._clusters = demand._effects, demand._clusters
         self.basis = block_diag(demand.basis, supply.basis)
+        self.signs = np.r_[demand.signs, supply.signs]
         self._regressors = block_diag(demand._regressors, supply._regressors)
         self._explained = self.basis.T @ self._regressors
 

@@ -21,7 +21,6 @@ from equicon.errors import InputError
 _SCRATCH = ".equicon-"
 # What a file manager leaves in any folder that it shows, in lower case.
 _CLUTTER = (".ds_store", "._.ds_store", ".localized", "thumbs.db", "desktop.ini", ".directory")
-_NUMPY, _KEPT = np.ndarray | np.generic, str | int
 _OVERWRITE = "or ask to write over it with --overwrite (overwrite=True in Python)."
 
 
@@ -29,9 +28,9 @@ def plain(value: Any) -> Any:
     """A value that JSON can hold. A number that does not exist becomes None."""
     if isinstance(value, float):
         return float(value) if isfinite(value) else None
-    if isinstance(value, _NUMPY):
+    if isinstance(value, (np.ndarray, np.generic)):
         return plain(value.tolist())
-    if value is None or isinstance(value, _KEPT):
+    if value is None or isinstance(value, (str, int)):
         return value
     if isinstance(value, Mapping):
         return {str(key): plain(item) for key, item in value.items()}
