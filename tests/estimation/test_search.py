@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import equicon
@@ -205,3 +206,10 @@ def test_a_start_with_no_equilibrium_does_not_spoil_the_next(make, start):
     usual, far = (model.replace(start=own).estimate("nfxp", starts=1) for own in ({}, start))
     assert far.converged and any("so the search began from" in note for note in far.warnings)
     np.testing.assert_allclose(far.params["estimate"], usual.params["estimate"], rtol=1e-4)
+
+
+def test_a_trial_of_mpec_is_not_given_up_for_its_low_objectives_off_the_equilibrium(shared):
+    cars = shared / "data" / "european-cars"
+    products = pd.read_csv(cars / "uk.csv").query("1980 <= period_ids < 1990")
+    fit = equicon.from_spec(cars / "uk-carranza.toml", products=products, steps=1).estimate("mpec")
+    assert fit.objective == pytest.approx(75.619, abs=1e-3)

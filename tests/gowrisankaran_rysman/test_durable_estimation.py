@@ -11,7 +11,10 @@ from support import assert_recovers_truth
 
 import equicon
 from equicon.models.gowrisankaran_rysman.demand import DurableDemand
+from equicon.models.gowrisankaran_rysman.estimation import other_equilibria
 from equicon.models.gowrisankaran_rysman.simulation import resample
+from equicon.program import System
+from equicon.solvers import Equilibrium, Profile, Solution
 
 KEYS = {"linear": "1 + x1 + x2", "random": "1", "draws": 5, "steps": 1, "refinements": 0}
 
@@ -240,3 +243,18 @@ def test_bad_input_is_refused(keys, message):
     frame = market().assign(odd=lambda f: f["period_ids"] ** 2 % 5)
     with pytest.raises(equicon.InputError, match=message):
         equicon.GowrisankaranRysman(frame, **SPEC, **keys)
+
+
+def test_beliefs_that_fulfil_themselves_are_reported(shared):
+    cars = shared / "data" / "european-cars"
+    products = pd.read_csv(cars / "uk.csv").query("period_ids >= 1990")
+    fixed = {"prices": -14.1, "sigma[constant]": 0.275, "sigma[prices]": 3.23}
+    model = equicon.from_spec(cars / "uk-grb.toml", products=products, fixed=fixed, steps=1)
+    system = System(model.program())
+    equilibrium = Equilibrium(system)
+    usual = equilibrium.solve(system.start(), 1e-6).x
+    values = system.unpack(usual)
+    values["inclusive_value"][values["belief_slope"].argmax()] = np.linspace(0, 45, 10)
+    bubble = equilibrium.solve(system.start(values), 1e-6).x
+    found = [other_equilibria(Solution(system, x, True, ""), Profile()) for x in (usual, bubble)]
+    assert not found[0] and "not unique at these estimates: 1 of 40 consumers" in found[1][0]

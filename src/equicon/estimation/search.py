@@ -82,6 +82,8 @@ class _Trial:
     path: list[Array]
     is_mirror: bool
     objectives: list[float] = field(default_factory=list)
+    #: The same as of its last iterate near an equilibrium. Away from one, MPEC's says little.
+    attained: list[float] = field(default_factory=list)
     #: Its iterates on the program itself, and not on its coarse version.
     on_whole: int = 0
 
@@ -103,7 +105,8 @@ class _Trial:
         """Whether its recent pace would take it below the best in as long again."""
         if not _LATELY < len(self.objectives) < 2 * _PATIENCE:
             return False
-        pace = (self.objectives[-1 - _LATELY] - self.objectives[-1]) / _LATELY
+        before = max(self.objectives[-1 - _LATELY], self.attained[-1 - _LATELY])
+        pace = (before - self.objectives[-1]) / _LATELY
         return self.objectives[-1] - pace * len(self.objectives) < best
 
 
@@ -302,9 +305,9 @@ class Search:
         is_whole = self._monitor.latest is None or self._monitor.latest[0] is system
         objective = iterate.objective * (1.0 if is_whole else self._coarse_ratio or 1.0)
         trial.objectives.append(objective)
-        # Away from the equilibrium, MPEC's objective says little.
         violation = max(iterate.violations.values(), default=0.0)
         holds = violation < 1e-2
+        trial.attained.append(objective if holds or not trial.attained else trial.attained[-1])
         for minimum in [] if self._is_game else self.minima:
             there = place(minimum.solution)
             before, now = (self._distance(theta, there) for theta in path[-2:])

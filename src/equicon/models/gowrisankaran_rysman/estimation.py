@@ -1,4 +1,4 @@
-"""GMM, and then a check of how much the choice of nodes matters."""
+"""GMM, and then checks of how much the choice of nodes matters and of other equilibria."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.models.gowrisankaran_rysman.data.starts import obstacle
 from equicon.models.gowrisankaran_rysman.spec import Spec
 from equicon.program import Array
-from equicon.solvers import Equilibrium
+from equicon.solvers import Equilibrium, Profile, Solution
 from equicon.solvers.monitor import Monitor
 
 # The approximation matters if it moves an estimate by more than both of these shares: of its
 # standard error, and of its own size.
 _OF_STD_ERROR, _OF_ESTIMATE = 0.25, 0.005
 _TOLERANCE = 1e-4
+# Inclusive values this far apart belong to two equilibria.
+_APART = 0.5
 
 
 def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
@@ -44,10 +46,35 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
         refinements=max(spec.refinements - 1, 0),
     )
     checked, start = _check_approximation(data, finer, run, found)
+    checked = checked.adding(other_equilibria(solution, run.profile))
     if start is None or not spec.refinements:
         return checked
     refined = estimate(finer, run, start)
     return replace(refined, data=refined.data or finer) if refined.solution.converged else checked
+
+
+def other_equilibria(solution: Solution, profile: Profile) -> list[str]:
+    """A warning, if the declared start leads to another equilibrium at the same estimates.
+
+    That is tried only where some beliefs explode, since those can fulfil themselves.
+    """
+    system, values = solution.system, solution.system.unpack(solution.x)
+    if np.max(values.get("belief_slope", 0.0)) < 1:
+        return []
+    x = system.start()
+    x[system.free] = solution.x[system.free]
+    try:
+        other = system.unpack(Equilibrium(system, profile).solve(x, _TOLERANCE, 0.25).x)
+    except EquilibriumError:
+        return []
+    gaps = np.abs(other["inclusive_value"] - values["inclusive_value"]).max(axis=1)
+    note = (
+        f"The equilibrium is not unique at these estimates: {(gaps > _APART).sum()} of {len(gaps)} "
+        "consumers could hold other beliefs that also fulfil themselves, because the slope in (7) "
+        "passes one. Another method or start may give other results. Add periods, lower "
+        "'discount', or use process = \"perfect-foresight\"."
+    )
+    return [note] * bool(gaps.max() > _APART)
 
 
 def _check_approximation(
