@@ -46,11 +46,11 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
         refinements=max(spec.refinements - 1, 0),
     )
     checked, start = _check_approximation(data, finer, run, found)
-    checked = checked.adding(other_equilibria(solution, run.profile))
-    if start is None or not spec.refinements:
-        return checked
-    refined = estimate(finer, run, start)
-    return replace(refined, data=refined.data or finer) if refined.solution.converged else checked
+    if start is not None and spec.refinements:
+        refined = estimate(finer, run, start)
+        if refined.solution.converged:
+            return replace(refined, data=refined.data or finer)
+    return checked.adding(other_equilibria(solution, run.profile))
 
 
 def other_equilibria(solution: Solution, profile: Profile) -> list[str]:
