@@ -10,6 +10,7 @@ import pytest
 import equicon
 from equicon.data.markets.agents import Agents
 from equicon.demand import coarse
+from equicon.estimation.run import Run
 from equicon.solvers import Monitor
 
 MODELS = {
@@ -49,6 +50,24 @@ def test_the_estimate_is_the_same_after_fewer_iterations_on_all(monkeypatch, nam
     fit = model.estimate(method)
     on_all = [step for step in fit.history if not step.phase.startswith("few consumers")]
     assert fit.converged and fit.warnings == plain.warnings and len(on_all) < len(plain.history)
+    np.testing.assert_allclose(fit.params, plain.params, rtol=1e-4)
+
+
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+@pytest.mark.parametrize("reach, nodes", [(0.5, 18), (8, 12)])
+def test_the_few_say_beforehand_whether_the_nodes_are_too_few(monkeypatch, method, reach, nodes):
+    design = {"periods": 24, "products": 8}
+    made = equicon.from_spec(
+        "camcorders", simulation=design, random="1", draws=40, repurchase=False
+    )
+    model = made.on_same_data(value_reach=reach, start={})
+    plain = model.estimate(method)
+    monkeypatch.setattr(coarse, "_CELLS", 0)
+    solve, solves = Run.solve, []
+    monkeypatch.setattr(Run, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
+    fit = model.estimate(method)
+    assert len(solves) == 1 and fit.warnings == plain.warnings
+    assert fit.model.value_nodes == plain.model.value_nodes == nodes
     np.testing.assert_allclose(fit.params, plain.params, rtol=1e-4)
 
 

@@ -10,6 +10,7 @@ from copy import copy
 from dataclasses import replace
 from itertools import combinations_with_replacement
 from math import comb
+from typing import TypeVar
 
 import numpy as np
 
@@ -23,9 +24,10 @@ _CELLS = 4_000_000
 _DYNAMIC = 5
 # The degrees of the moments that will do, the best first, and the least saving in consumers.
 _DEGREES, _SAVING = (7, 6, 5, 4), 5
+D = TypeVar("D", bound=ProductData)
 
 
-def with_few_consumers(data: ProductData) -> ProductData | None:
+def with_few_consumers(data: D) -> D | None:
     """The data with few consumers, or None if they are not large, or few cannot stand in."""
     # Micro moments and a user's own equations may hold further arrays by consumer.
     if not isinstance(data, ChoiceData) or data.micro_moments or data.extended or data.amendments:

@@ -65,7 +65,8 @@ def estimate_gmm(
         state, scale = better, 1.0
         if values is None and run.own_start is None:
             values, earlier = start.system.unpack(start.x), start.system
-    few = with_few_consumers(data) if values is None and run.method != "paper" else None
+    is_cold = (values is None and run.method != "paper") or run.searches
+    few = with_few_consumers(data) if is_cold else None
     solve = partial(run.solve, scale=scale)
     if isinstance(data, TasteData):
         unsigned = [taste.parameter.name for taste in data.tastes if is_unsigned(data, taste)]

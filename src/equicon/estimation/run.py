@@ -34,8 +34,8 @@ class Run:
         self, method: str, profile: Profile, monitor: Monitor, write: Writer, searches: bool = False
     ) -> None:
         self.method, self.profile, self.monitor, self.write = method, profile, monitor, write
-        # The papers' own algorithms run as they were published, from one start.
-        self._searches = searches and method != "paper"
+        #: Whether the next solve is followed by a search. The papers' own algorithms never are.
+        self.searches = searches and method != "paper"
         #: The search for a lower minimum that followed the first solve, if there was one.
         self.search: Search | None = None
         #: The user's own `[start]`, if this run is one of several from other starts.
@@ -100,7 +100,7 @@ class Run:
             rough = CoarseProgram(coarse, self.monitor)
             values = self._rough_start(rough, values, task)
         first = finished(task, solve(task)(values))
-        searches, self._searches = self._searches, False
+        searches, self.searches = self.searches, False
         if not (searches and len(system.free) and Search.most_trials):
             return first
         # A trial's cost counts in the time. Its warnings are about a start that is not the user's.
@@ -118,6 +118,10 @@ class Run:
         self.iterations, self.stages, self.warnings, recorded = kept
         self.iterations += max(len(self.monitor.history) - recorded - 1, 0)
         return self.search.best
+
+    def rough_minimum(self, coarse: System) -> Mapping[str, Array] | None:
+        """The values at which a solve of a coarse program has all but converged, if it does."""
+        return self._rough_start(CoarseProgram(lambda: coarse, self.monitor), None, "")
 
     def _rough_start(
         self, rough: CoarseProgram, values: Mapping[str, Array] | None, task: str

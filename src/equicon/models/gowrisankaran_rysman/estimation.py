@@ -7,28 +7,45 @@ from dataclasses import replace
 
 import numpy as np
 
+from equicon.demand.coarse import with_few_consumers
 from equicon.demand.estimation import estimate_gmm
-from equicon.demand.inference import Sensitivity, outcome_of
+from equicon.demand.inference import Sensitivity, infer, outcome_of
 from equicon.errors import EquilibriumError
 from equicon.estimation.run import Estimate, Run
 from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.models.gowrisankaran_rysman.data.starts import obstacle
 from equicon.models.gowrisankaran_rysman.spec import Spec
-from equicon.program import Array
-from equicon.solvers import Equilibrium, Profile, Solution
+from equicon.program import Array, System
+from equicon.solvers import Equilibrium, Profile, ReducedGradient, Solution
 from equicon.solvers.monitor import Monitor
 
 # The approximation matters if it moves an estimate by more than both of these shares: of its
 # standard error, and of its own size.
 _OF_STD_ERROR, _OF_ESTIMATE = 0.25, 0.005
+# On a few consumers, it must do so this many times over.
+_CLEARLY = 1.5
 _TOLERANCE = 1e-4
 # Inclusive values this far apart belong to two equilibria.
 _APART = 0.5
 
 
-def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) -> Estimate:
+def estimate(data: Data, run: Run) -> Estimate:
+    """Estimate on as many nodes as matter. A large run first asks a few consumers how many."""
+    may_ask = data.spec.refinements and run.method != "paper" and not data.updates_first_weights
+    if not may_ask or (few := with_few_consumers(data)) is None:
+        return _refined(data, run, None)
+    system, finer = run.system(few, {"weights": data.first_weights}), _finer(data)
+    values = run.rough_minimum(system) or {}
+    is_too_coarse = values and _clearly_matters(few, finer, run, system, system.start(values))
+    del system
+    if is_too_coarse and (found := _refined(finer, run, values)).solution.converged:
+        return replace(found, data=found.data or finer)
+    return _refined(data, run, values)
+
+
+def _refined(data: Data, run: Run, values: Mapping[str, Array] | None) -> Estimate:
     """Estimate, and again on more nodes if the approximation matters."""
-    found, spec = estimate_gmm(data, run, values), data.spec
+    found = estimate_gmm(data, run, values)
     solution = found.solution
     if not solution.converged:
         values = solution.system.unpack(solution.x)
@@ -37,7 +54,19 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
         cause = obstacle(name, data.panel, price, data.replacers, slope)
         status = f"{solution.status}. {cause}" if cause else solution.status
         return replace(found, solution=replace(solution, status=status))
-    finer = data.replace(
+    finer = _finer(data)
+    checked, start = _check_approximation(data, finer, run, found)
+    if start is not None and data.spec.refinements:
+        refined = _refined(finer, run, start)
+        if refined.solution.converged:
+            return replace(refined, data=refined.data or finer)
+    return checked.adding(other_equilibria(solution, run.profile))
+
+
+def _finer(data: Data) -> Data:
+    """The data with half as many nodes more, which reach half as far again."""
+    spec = data.spec
+    return data.replace(
         holding_nodes=max(3, data.holding_count * 3 // 2),
         value_nodes=max(spec.value_nodes, Spec.value_nodes) * 3 // 2,
         shock_nodes=spec.shock_nodes + 2,
@@ -45,12 +74,20 @@ def estimate(data: Data, run: Run, values: Mapping[str, Array] | None = None) ->
         value_reach=max(spec.value_reach, Spec.value_reach) * 1.5,
         refinements=max(spec.refinements - 1, 0),
     )
-    checked, start = _check_approximation(data, finer, run, found)
-    if start is not None and spec.refinements:
-        refined = estimate(finer, run, start)
-        if refined.solution.converged:
-            return replace(refined, data=refined.data or finer)
-    return checked.adding(other_equilibria(solution, run.profile))
+
+
+def _clearly_matters(few: Data, finer: Data, run: Run, system: System, x: Array) -> bool:
+    """Whether the approximation matters so much to a few consumers that it must to all."""
+    equilibrium, finer_few = Equilibrium(system, run.profile), with_few_consumers(finer)
+    assert finer_few is not None
+    try:
+        point = equilibrium.solve(x, _TOLERANCE / 10)
+        reduced = ReducedGradient(equilibrium.linearize(point), point, 10 * _TOLERANCE)
+    except EquilibriumError:
+        return False
+    solution = Solution(system, point.x, True, "solved", reduced=reduced)
+    rough = infer(few, solution, few.first_weights, False)
+    return _check_approximation(few, finer_few, run, rough, _CLEARLY)[1] is not None
 
 
 def other_equilibria(solution: Solution, profile: Profile) -> list[str]:
@@ -78,7 +115,7 @@ def other_equilibria(solution: Solution, profile: Profile) -> list[str]:
 
 
 def _check_approximation(
-    data: Data, finer: Data, run: Run, estimate: Estimate
+    data: Data, finer: Data, run: Run, estimate: Estimate, margin: float = 1.0
 ) -> tuple[Estimate, dict[str, Array] | None]:
     """The estimate with a report on its approximation, and a start on more nodes if it matters.
 
@@ -101,7 +138,7 @@ def _check_approximation(
     assert estimate.covariance is not None
     in_errors = (shift / np.sqrt(np.diag(estimate.covariance))).fillna(0.0)
     sizes = np.abs([estimate.params[name] for name in shift.index])
-    large = in_errors[(in_errors > _OF_STD_ERROR) & (shift > _OF_ESTIMATE * sizes)]
+    large = in_errors[np.minimum(in_errors / _OF_STD_ERROR, shift / _OF_ESTIMATE / sizes) > margin]
     report = {
         "holding_nodes": data.holding_count,
         "value_nodes": data.spec.value_nodes,
