@@ -43,6 +43,9 @@ def type_name(annotation):
     if annotation is inspect.Parameter.empty:
         return ""
     text = annotation if isinstance(annotation, str) else inspect.formatannotation(annotation)
+    # Python's versions spell the same type in different ways.
+    text = re.sub(r"\b(typing|collections\.abc)\.", "", text)
+    text = re.sub(r"^Optional\[(.*)\]$", r"\1 | None", text)
     text = re.sub(r"Literal\[(.*?)\]", lambda found: found[1].replace(", ", " | "), text)
     for long, short in SHORTER.items():
         text = re.sub(rf"\b{re.escape(long)}(?!\w)", short, text)
