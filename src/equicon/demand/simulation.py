@@ -16,7 +16,7 @@ from equicon.demand.equations import EquationWriter, gmm_program
 from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.parameters import by_name
 from equicon.program import Array, Program, System
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers import Equilibrium
 from equicon.solvers.equilibrium.anderson import Anderson
 

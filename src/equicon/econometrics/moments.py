@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from equicon.econometrics.linear import gram_root
 from equicon.econometrics.restrictions import restricted_influence
 from equicon.program import Array
 from equicon.solvers import Solution
@@ -30,7 +31,7 @@ def efficient_weights(solution: Solution) -> Array | None:
     sizes = np.linalg.norm(parts, axis=0)
     if not sizes.all():
         return None
-    _, values, vectors = np.linalg.svd(parts / sizes, full_matrices=False)
+    _, values, vectors = np.linalg.svd(gram_root(parts) / sizes, full_matrices=False)
     if len(values) < len(sizes) or values[-1] <= 1e-8 * values[0]:
         return None
     return np.asarray(vectors / values[:, None] / sizes)

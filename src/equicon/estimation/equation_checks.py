@@ -12,8 +12,8 @@ from equicon.estimation.data import BaseData
 from equicon.program import Array, Expression, Program, System
 from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Data, Elementwise, element_label
-from equicon.program.graph import Point
 from equicon.program.indices import innermost
+from equicon.program.point import Point
 from equicon.program.sparse import Pattern, shifted
 from equicon.solvers import Equilibrium, Profile
 from equicon.solvers.equilibrium.starts import first_equilibrium, given_start

@@ -16,8 +16,9 @@ import numpy as np
 
 from equicon.program.expressions import Variable
 from equicon.program.factored import Factored, each_times, product_of
-from equicon.program.graph import Leaf, Node, Operation, Point
+from equicon.program.graph import Leaf, Node, Operation
 from equicon.program.low_rank import Pair, sum_of_pairs
+from equicon.program.point import Point
 from equicon.program.primitives import Contraction
 from equicon.program.tensor import Array, Axes, Axis, Tensor, size_of, union
 

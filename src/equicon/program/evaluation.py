@@ -13,10 +13,11 @@ import numpy as np
 from equicon.errors import InputError
 from equicon.program.derivatives import Derivatives, direction_axis
 from equicon.program.expressions import Auxiliary, Expression, Variable, auxiliaries_of
-from equicon.program.graph import Graph, Node, Point
+from equicon.program.graph import Graph, Node
 from equicon.program.indices import Over, as_indices, describe, innermost
 from equicon.program.layouts import Layout
 from equicon.program.parts import Division, Excerpt
+from equicon.program.point import Point
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import each

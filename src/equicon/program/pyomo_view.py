@@ -12,8 +12,9 @@ import pyomo.environ as pyo
 from equicon.errors import InputError
 from equicon.program.algebra import Algebra, is_algebraic, terms_of
 from equicon.program.expressions import Expression, Shift, Variable, as_expression, parts_of
-from equicon.program.graph import Graph, Point
+from equicon.program.graph import Graph
 from equicon.program.indices import Index
+from equicon.program.point import Point
 from equicon.program.program import Program
 from equicon.program.system import System
 from equicon.program.tensor import Array, Tensor

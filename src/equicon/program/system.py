@@ -26,10 +26,11 @@ from equicon.program.expressions import (
     auxiliaries_of,
 )
 from equicon.program.footprint import Footprint, fitting, footprint_of
-from equicon.program.graph import Graph, Node, Point
+from equicon.program.graph import Graph, Node
 from equicon.program.indices import Over, innermost, require_room
 from equicon.program.layouts import Layout
 from equicon.program.parts import Excerpt, division_of, expressions_of, largest_of, left_to_parts
+from equicon.program.point import Point
 from equicon.program.program import Program
 from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import each

@@ -12,7 +12,7 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.program.threads import each
 from equicon.solvers.equilibrium.anderson import Anderson
 from equicon.solvers.equilibrium.sweeps import Sweeper

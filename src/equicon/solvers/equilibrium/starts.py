@@ -9,7 +9,7 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System, Variable
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 
 _SHORT_STEP, _LONG_STEP = 0.1, 0.3

@@ -10,7 +10,8 @@ import numpy as np
 from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.derivatives import Derivatives
-from equicon.program.graph import Node, Point
+from equicon.program.graph import Node
+from equicon.program.point import Point
 from equicon.program.system import CompiledBlock
 from equicon.solvers.linear.factors import Solve
 from equicon.solvers.linear.structure import Structure

@@ -8,7 +8,7 @@ from functools import cache, partial
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers.ipopt import c_interface, cyipopt_driver, kkt
 from equicon.solvers.ipopt.casadi_driver import run_nlpsol
 from equicon.solvers.ipopt.nlp import Nlp, Options, Outcome, Request

@@ -12,7 +12,7 @@ import numpy as np
 from equicon.errors import EquilibriumError
 from equicon.program import Array
 from equicon.program.derivatives import Columns, Pieces
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.program.sparse import Pattern, renumbered, shifted
 from equicon.program.system import CompiledBlock
 from equicon.program.tensor import Tensor, size_of, union

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from equicon.errors import EquilibriumError
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.program.system import Part
 from equicon.program.tensor import Array
 from equicon.program.threads import each

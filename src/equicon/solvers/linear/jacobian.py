@@ -15,8 +15,9 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program.derivatives import Derivatives
-from equicon.program.graph import Node, Point
+from equicon.program.graph import Node
 from equicon.program.hessian import hessian_between, hessian_times
+from equicon.program.point import Point
 from equicon.program.tensor import Array, Tensor
 from equicon.program.threads import cached
 from equicon.solvers.linear.factors import Jacobians

@@ -10,7 +10,7 @@ import numpy as np
 from equicon.program import System
 from equicon.program.derivatives import Derivatives
 from equicon.program.expressions import Auxiliary
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.program.system import CompiledBlock
 from equicon.program.tensor import size_of, union
 from equicon.solvers.linear.factors import Factorizer, Jacobians, Solve

@@ -10,7 +10,7 @@ import numpy as np
 
 from equicon.errors import EquilibriumError
 from equicon.program import Array, System
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.equilibrium.starts import with_drawn_unknowns
 from equicon.solvers.methods.games import solve_game

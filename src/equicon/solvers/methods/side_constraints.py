@@ -17,7 +17,7 @@ import numpy as np
 from equicon.errors import EquilibriumError, InputError
 from equicon.program import Array, System, data
 from equicon.program.functions import excess
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.program.statistics import OutsideMoment
 from equicon.solvers.equilibrium.fixed_point import Equilibrium
 from equicon.solvers.equilibrium.starts import equilibrium_near, first_equilibrium

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from equicon.program import Array, System
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers.linear.jacobian import Linearization
 from equicon.solvers.optimality.reduced_gradient import ReducedGradient
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from equicon.program import Array
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers.linear.jacobian import Linearization
 
 # Closer to a bound than this, in the parameter's own unit, is at the bound.

@@ -18,7 +18,7 @@ from equicon.errors import EquilibriumError
 from equicon.models.berry_pakes.data import Data
 from equicon.models.berry_pakes.estimation.kinks import minimize_nonsmooth
 from equicon.program import Array
-from equicon.program.graph import Point
+from equicon.program.point import Point
 from equicon.solvers import METHODS, Equilibrium, Solution
 from equicon.solvers.equilibrium.starts import first_equilibrium
 from equicon.solvers.linear.jacobian import Linearization

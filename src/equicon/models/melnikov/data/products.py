@@ -13,7 +13,7 @@ from equicon.data.formulas.design import Design, plain_columns
 from equicon.data.values.identifiers import joint_codes
 from equicon.demand.data import ProductData, typical
 from equicon.econometrics.linear import demeaned, dependent_columns
-from equicon.errors import InputError
+from equicon.errors import InputError, first_few
 from equicon.estimation.parameters import ParameterSettings
 from equicon.models.melnikov.spec import DYNAMIC, PARAMETERS, Spec, given_dynamics
 from equicon.program import Array, Parameter, Program
@@ -113,7 +113,7 @@ class Products(ProductData):
         if self.gmm.size < len(free):
             raise InputError(
                 f"There are {self.gmm.size} instruments that vary within a period for "
-                f"{len(free)} coefficients ({', '.join(free)}). Add columns demand_instruments0…, "
+                f"{len(free)} coefficients ({first_few(free)}). Add columns demand_instruments0…, "
                 "or name some in 'instruments'. Naming the price term there treats it as exogenous."
             )
 
@@ -145,6 +145,6 @@ class Products(ProductData):
         dependent = dependent_columns(demeaned(given.matrix, self.effects), sizes)
         useless = [at for at in dependent if given.names[at] not in self.linear_terms.names]
         if useless:
-            names = ", ".join(given.names[at] for at in useless)
+            names = first_few([given.names[at] for at in useless])
             notes = [*notes, f"Instruments left out, as the period effects absorb them: {names}."]
         return given.select(at not in useless for at in range(len(sizes))), notes
