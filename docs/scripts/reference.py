@@ -49,7 +49,8 @@ def type_name(annotation):
     text = re.sub(r"Literal\[(.*?)\]", lambda found: found[1].replace(", ", " | "), text)
     for long, short in SHORTER.items():
         text = re.sub(rf"\b{re.escape(long)}(?!\w)", short, text)
-    return " or ".join(f"`{part}`" for part in text.removesuffix(" | None").split(" | "))
+    choices = re.split(r" \| (?![^\[]*\])", text.removesuffix(" | None"))
+    return " or ".join(f"`{choice.replace(' | ', ' or ')}`" for choice in choices)
 
 
 def table(rows, first="Key"):
