@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations
 from math import prod
 from typing import Any, TypeVar, cast
@@ -275,10 +276,23 @@ class Reference(Expression):
         self.real = real
 
     def substituted(self, change: Substitution) -> Expression:
-        indices = change.indices(self.indices)
-        return Reference(
-            self.variable, change.take(self.positions), change.take(self.real), indices
-        )
+        return _LookedUp(self, change)
+
+
+class _LookedUp(Reference):
+    """A reference after a substitution. Its positions can be many, so they wait until needed."""
+
+    def __init__(self, source: Reference, change: Substitution) -> None:
+        self.variable, self.indices = source.variable, with_parents(change.indices(source.indices))
+        self._source, self._change = source, change
+
+    @cached_property
+    def positions(self) -> Tensor:  # type: ignore[override]
+        return self._change.take(self._source.positions)
+
+    @cached_property
+    def real(self) -> Tensor:  # type: ignore[override]
+        return self._change.take(self._source.real)
 
 
 class Variable(Reference):
