@@ -6,6 +6,7 @@ N + (v − N) / (1 − ρ). So a model's other equations stay as they are.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,25 @@ from equicon.data.values.identifiers import places
 from equicon.demand.choices.data import ChoiceData
 from equicon.demand.choices.groups import Grouped
 from equicon.program import Array, Expression, Index, Program, data, exp, log, logsumexp
+from equicon.program.functions import LogSumExp
+
+# From a start of ρ beyond this, exponentials that are taken apart could underflow.
+_APART_UP_TO = 0.9
 
 
 class Nests(Grouped):
     """The nests of all markets. Making them adds the value of each nest to each consumer."""
 
-    def __init__(self, program: Program, codes: Array, value: Expression, product: Index) -> None:
+    def __init__(
+        self, program: Program, codes: Array, summands: Sequence[Expression], product: Index
+    ) -> None:
+        value = sum(summands[1:], summands[0])
         (consumer,) = value.indices - set(product.lineage)
         super().__init__(product, consumer, codes, "nest", "nested_product")
         self._of_products = value
         self.scale = scale = 1 - program["rho"]
         self.value = program.unknown("nest_value", over=(self.group, self.consumer))
-        members = logsumexp(self.by_member(value) / scale, over=self.member)
+        members = LogSumExp([self.by_member(s) / scale for s in summands], frozenset([self.member]))
         self._within = members.shares(self.value / scale)
         program.constrain(
             "nest_value",
@@ -70,11 +78,13 @@ def correlation(program: Program, markets: ChoiceData) -> Expression | None:
     return None if markets.nests is None else program.parameter(markets.rho)
 
 
-def nested(program: Program, markets: ChoiceData, value: Expression, product: Index) -> Nested:
-    """Add the value of each nest to each consumer, if the model has nests."""
+def nested(program: Program, markets: ChoiceData, product: Index, *summands: Expression) -> Nested:
+    """Add the value of each nest, if the model has nests. A product's is the sum of `summands`."""
+    value = sum(summands[1:], summands[0])
     if markets.nests is None:
         return Nested(value)
-    nests = Nests(program, markets.nests, value, product)
+    apart = markets.rho.start <= _APART_UP_TO
+    nests = Nests(program, markets.nests, summands if apart else [value], product)
     own = nests.by_product(nests.value)
     log_within = (value - own) / nests.scale
     return Nested(own + log_within, log_within, nests)

@@ -35,7 +35,7 @@ def equations(markets: Data) -> Equations:
     deviation += extra_utility(markets, program, product, consumer)
     if consumer not in deviation.indices:
         deviation += full(0.0, consumer)
-    utility, log_within, nests = nested(program, markets, mean_utility + deviation, product)
+    utility, log_within, nests = nested(program, markets, product, mean_utility, deviation)
     # Taken apart from δ, the exponentials of μ serve for as long as the tastes stay the same.
     summands = [mean_utility, deviation] if nests is None else [utility]
     products = LogSumExp(summands, frozenset([product]))

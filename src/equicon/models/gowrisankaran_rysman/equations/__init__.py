@@ -92,7 +92,7 @@ def equilibrium(m: Market) -> Program:
     )
 
     purchase = m.quality + m.payment + m.liking + (node_weights * continuation).sum(holding)
-    value, log_within, m.nests = nested(program, m.markets, purchase, product)
+    value, log_within, m.nests = nested(program, m.markets, product, purchase)
     best = logsumexp(value, over=product)
     choice = best.shares(delta)
     program.constrain(
