@@ -235,7 +235,7 @@ class TasteData(ProductData):
     @property
     def start_offset(self) -> Array:
         """How far a plain logit's mean utilities lie above the model's, at the start."""
-        return self.random_terms.matrix @ self._start_medians
+        return np.asarray(self.random_terms.matrix @ self._start_medians)
 
     @property
     def _start_medians(self) -> Array:
@@ -367,7 +367,7 @@ def product_deviations(data: TasteData, params: Mapping[str, float]) -> Array | 
     for taste in data.tastes:
         if (at := taste.trait - data.population.traits.shape[-1]) >= 0:
             pi[at, taste.term] = params[taste.parameter.name]
-    return traits @ pi
+    return np.asarray(traits @ pi)
 
 
 def agents_table(weights: Array, nodes: Array) -> pd.DataFrame:

@@ -140,7 +140,7 @@ def log_availability(available: Array) -> Array:
 
 def log_if_available(available: Array) -> Array:
     """What ρ takes off that, so that availability counts a product's copies within its nest."""
-    return np.log(np.where(available > 0, available, 1.0))
+    return np.asarray(np.log(np.where(available > 0, available, 1.0)))
 
 
 def column(values: Array, product: Index, *trailing: Index) -> Expression:

@@ -197,7 +197,7 @@ class Program:
         ):
             if not valid.all():
                 raise InputError(f"Unknown {unknown.element(int(valid.argmin()))}: {fault}.")
-        if np.isfinite([low, high]).any():
+        if np.isfinite(np.r_[low, high]).any():
             self.bounds.append(Restriction(name, unknown, low, high))
             # On a bound, a log of the unknown or of its complement is not finite.
             margin = _MARGIN * np.minimum(high - low, 1.0)

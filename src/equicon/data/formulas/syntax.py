@@ -162,4 +162,4 @@ def evaluate(node: ast.expr, columns: Mapping[str, NDArray[np.float64]]) -> NDAr
     # A comparison, or exp, must not turn the log of zero back into a number.
     sound = np.isfinite(values[0]) & np.isfinite(values[-1])
     with np.errstate(all="ignore"):
-        return np.where(sound, function(*values), np.nan)
+        return np.asarray(np.where(sound, function(*values), np.nan))

@@ -125,7 +125,7 @@ class LogitSales(Sales):
         direct *= (1 + self.choice.nesting_ratio) * firms.retained
         with np.errstate(all="ignore"):
             steps = np.where(direct < 0, -self.profit_slopes(firms, margins) / direct, np.nan)
-        return np.where(free, steps, 0.0)
+        return np.asarray(np.where(free, steps, 0.0))
 
     def profit_hessians(self, firms: Firms, margins: Array) -> Iterator[Array]:
         markets, choice, kappa = self.markets, self.choice, self.choice.nesting_ratio

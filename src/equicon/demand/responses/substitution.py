@@ -130,7 +130,7 @@ def diversion(
 
     def ratios(rows: Array) -> Array:
         slopes = sales.slopes(rows, markets.price)
-        return np.where(np.eye(len(rows)), np.nan, -slopes.T / np.diag(slopes)[:, None])
+        return np.asarray(np.where(np.eye(len(rows)), np.nan, -slopes.T / np.diag(slopes)[:, None]))
 
     found = estimated.with_std_errors(statistics)
     waiting = _timing(estimated.demand, found) + ["The outside good is to wait."] * markets.dynamic

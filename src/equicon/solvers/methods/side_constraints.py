@@ -83,8 +83,8 @@ class _Search:
             if not len(dependent):
                 return
         raise InputError(
-            f"The restriction {self.limits.name(equal[dependent[0]])} is redundant or cannot be "
-            "met: given the blocks and the restrictions before it, no free parameter moves it. "
+            f"The restriction {self.limits.name(int(equal[dependent[0]]))} is redundant or cannot "
+            "be met: given the blocks and the restrictions before it, no free parameter moves it. "
             "Leave it out."
         )
 

@@ -68,7 +68,7 @@ class Grid:
     def scaled_utility(self) -> Array:
         """γ log(c + v) / τ by stock, shock and inventory kept; −∞ where c would be negative."""
         utility = np.log(np.abs(self.consumption) + self.shocks[1][:, None]) / self.smoothing
-        return np.where(self.consumption >= 0, utility, -np.inf)
+        return np.asarray(np.where(self.consumption >= 0, utility, -np.inf))
 
     @cached_property
     def shock_slopes(self) -> Array:

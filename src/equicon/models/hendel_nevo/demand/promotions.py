@@ -51,7 +51,7 @@ def changed_shelves(
     )
     places = scanner.calendar.places(table).assign(brand=table.ids("brand_ids").codes)
     occasion = places.groupby(["period", "store", "brand"]).ngroup().to_numpy()
-    priority, new, sales = random.random(occasion.max() + 1)[occasion], old.copy(), 0
+    priority, new, sales = random.random(int(occasion.max()) + 1)[occasion], old.copy(), 0
     for product in np.flatnonzero(chosen):
         rows = np.unique(scanner.row[scanner.products.codes == product])
         rows = rows[np.argsort(priority[rows], kind="stable")]

@@ -93,5 +93,5 @@ def solve_bellman(kind: HouseholdType, theta: Array, start: Array | None = None)
         step, before = inverse @ gap, error
         coefficients = coefficients + step.reshape(kind.shape)
         if is_solved or (is_new and np.abs(step).max() < 1e-9):
-            return coefficients
+            return np.asarray(coefficients)
     raise EquilibriumError("policy iteration did not solve block 'bellman'", "bellman")

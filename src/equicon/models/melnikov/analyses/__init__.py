@@ -140,7 +140,7 @@ def forecast(
         lower, upper = np.quantile(sold, [0.025, 0.975], axis=1)
         columns = {"sales": sold.mean(axis=1), "lower": lower, "upper": upper}
         columns |= {"quality_index": paths[1:].mean(axis=1), "participation": rate[1:].mean(axis=1)}
-        tables.append(pd.DataFrame(columns, _following(index, last, periods)))
+        tables.append(pd.DataFrame(columns, _following(index, int(last), periods)))
     notes = (
         "The band holds 95% of the paths. It leaves out the error of the estimates.",
         "The market follows its linear trend, unless 'growth' gives its rate in a period.",
