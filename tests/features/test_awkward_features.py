@@ -135,6 +135,21 @@ def test_second_choices_are_exact_where_one_product_dominates_its_nest(frame, rh
     assert found == pytest.approx(exact, abs=1e-9)
 
 
+@pytest.mark.parametrize("method", ["mpec", "nfxp"])
+def test_fixed_tastes_and_nests_whose_utilities_span_more_than_an_exponential_can(frame, method):
+    frame = frame.assign(segment=frame["product_ids"] % 2)
+    keys = {"agents": pd.DataFrame({"nodes0": [-1.0, 1.0]}), "nests": "segment", "steps": 1}
+    fixed = {"sigma[x1]": 10, "rho": 0.99}
+    fit = equicon.BLP(frame, fixed=fixed, **KEYS, **keys).estimate(method, starts=1)
+    nests, shares = [frame["market_ids"], frame["segment"]], 0
+    for node in (-1, 1):
+        scaled = (fit.rows["mean_utility"] + 10 * node * frame["x1"]) / 0.01
+        value = scaled.groupby(nests).transform(np.logaddexp.reduce)
+        odds = np.exp(scaled - 0.99 * value)
+        shares += odds / (1 + odds.groupby(frame["market_ids"]).transform("sum")) / 2
+    np.testing.assert_allclose(shares, frame["shares"], rtol=1e-7)
+
+
 def test_too_few_clusters_for_the_first_weights_still_give_clustered_errors(frame):
     moment = {"mean": "x1", "given": "inside", "value": 1.0, "observations": 500}
     keys = KEYS | RULE | {"micro_moments": [moment], "steps": 1}

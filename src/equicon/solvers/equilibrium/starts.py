@@ -18,6 +18,8 @@ _MOST_FAILURES = 6
 # A substitute for the start must be solved with this share of the usual effort. One that needs more
 # lies at the edge of where the equilibrium exists, from which a search seldom gets away.
 _EASY = 0.1
+# A continuation solves its steps to the first number, and ends when the second have failed.
+_ON_THE_WAY, _MOST_SETBACKS = 1e-4, 3
 
 
 def first_equilibrium(
@@ -28,9 +30,7 @@ def first_equilibrium(
     equilibrium.monitor.say("solving the equilibrium at the start")
     equilibrium.monitor.latest = system, x
     start = x[system.free]
-    declared = [system.parameters[at] for at in system.free]
-    given = np.array([np.nan if p.safe is None else p.safe / p.unit for p in declared])
-    safe = np.clip(np.where(np.isnan(given), start, given), system.lower, system.upper)
+    safe = np.clip(_safe_values(system, x)[system.free], system.lower, system.upper)
     has_fallback = not np.array_equal(safe, start)
     try:
         return equilibrium.solve(x, tolerance, 0.25 if has_fallback else 1.0)
@@ -47,6 +47,8 @@ def first_equilibrium(
             f"from {_listed(system, began, began != start)}."
         )
         return point
+    if (found := _by_continuation(equilibrium, x, tolerance)) is not None:
+        return found
     if not len(start):
         raise failure
     tried = _listed(system, start, np.ones(len(start), bool))
@@ -55,6 +57,36 @@ def first_equilibrium(
     raise EquilibriumError(
         f"{failure}. That was at the start, {tried}. Give other values in [start]", failure.block
     )
+
+
+def _by_continuation(equilibrium: Equilibrium, x: Array, tolerance: float) -> Point | None:
+    """The equilibrium at `x`, followed there from the safe values of fixed parameters too."""
+    system, here = equilibrium.system, x.copy()
+    target = x[: system.offset]
+    distance = _safe_values(system, x) - target
+    if not np.delete(distance, system.free).any():
+        return None
+    done, step, setbacks = 0.0, 0.0, 0
+    while setbacks < _MOST_SETBACKS:
+        share = min(done + step, 1.0)
+        here[: system.offset] = target + (1 - share) * distance
+        try:
+            point = equilibrium.solve(here, tolerance if share == 1 else _ON_THE_WAY, 0.25)
+        except EquilibriumError:
+            if not step:
+                break
+            step, setbacks = (share - done) / 3, setbacks + 1
+            continue
+        if share == 1:
+            return point
+        here, done, step = point.x.copy(), share, 1.5 * step or 0.5
+    return None
+
+
+def _safe_values(system: System, x: Array) -> Array:
+    """Each parameter's safe value, or its value in `x` if it has none."""
+    own = zip(system.parameters, x[: system.offset], strict=True)
+    return np.array([value if p.safe is None else p.safe / p.unit for p, value in own])
 
 
 def _toward(system: System, x: Array, safe: Array) -> Iterator[tuple[Array, float]]:
