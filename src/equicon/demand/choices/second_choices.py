@@ -89,11 +89,11 @@ def pair_means(
         # Without j, all other chances rise by the factor 1 + odds.
         chance = buyers * choice
         odds = chance / (1 - chance)
-        own = -odds * chance * of_second
+        own = -((odds * chance) * (of_first * of_second)).sum(product)
     else:
-        inside, odds, own = _within_nests(purchases, nesting, of_second, define)
+        inside, odds, own = _within_nests(purchases, nesting, of_first, of_second, define)
     anything = buyers * inside + (1 - buyers) * none_second
-    after = (odds * of_first).sum(product) * anything + (own * of_first).sum(product)
+    after = (odds * of_first).sum(product) * anything + own
     if (available := purchases.consumers.agents.availability) is not None:
         # Someone who can buy nothing has no product as her second choice either.
         assert product.within is not None
@@ -105,27 +105,34 @@ def pair_means(
 
 
 def _within_nests(
-    purchases: Purchases, nesting: Nesting, values: Expression, define: Define
+    purchases: Purchases, nesting: Nesting, first: Expression, second: Expression, define: Define
 ) -> tuple[Expression, Expression, Expression]:
-    """A buyer's mean value, the odds by which chances rise without j, and what its nest adds."""
+    """A buyer's mean of `second`, the odds by which chances rise without j, and what nests add.
+
+    The data are multiplied first, so that no array of consumers by products has a third axis.
+    """
     assert purchases.log_within is not None
     product, buyers, choice = purchases.product, purchases.buyers, purchases.choice
     member, nest, rho, has_neighbours, within, minor, log_minors = nesting
 
-    def of_own(value: Expression) -> Expression:
-        return (member * value).sum(nest)
+    def over_nests(weight: Expression, of_nest: Expression) -> Expression:
+        """The sum over products of a weight, times `first`, times a value of the product's nest."""
+        return ((weight * (member * first)).sum(product) * of_nest).sum(nest)
 
-    by_nest = define("second_choice", (member * choice * values).sum(product))
-    of_minors = define("minor_choice", (member * minor * values).sum(product) * exp(-log_minors))
+    by_nest = define("second_choice", (choice * (member * second)).sum(product))
+    of_minors = define("minor_choice", (minor * (member * second)).sum(product) * exp(-log_minors))
     of_nest = buyers * exp(purchases.log_choice - purchases.log_within)
-    nearby, own = buyers * of_own(by_nest), buyers * choice * values
-    # The neighbours' share of the nest and their part of `nearby`, each in one of two equal ways.
+    # The neighbours of j are either the minor products, or the whole nest less j.
     dominant = (1 + tanh((within - _DOMINANT) / (4 * _ROUNDING))) / 2
-    minors = dominant * of_own(exp(log_minors))
+    minors = dominant * (member * exp(log_minors)).sum(nest)
     rest = minors + (1 - dominant) * (1 - within)
-    neighbours = minors * of_nest * of_own(of_minors) + (1 - dominant) * (nearby - own)
     # Without j, its nest's odds shrink by the factor `left`, and its neighbours share them.
     left = has_neighbours * exp((1 - rho) * log(rest))
     lost = of_nest * (1 - left)
-    gained = (left / rest * neighbours - nearby) / (1 - lost) + own
-    return by_nest.sum(nest), lost / (1 - lost), gained
+    rise = 1 / (1 - lost)
+    growth = rise * left / rest
+    whole = growth * (1 - dominant)
+    gained = over_nests(growth * minors * of_nest, of_minors) + buyers * (
+        over_nests(whole - rise, by_nest) + ((choice * (1 - whole)) * (first * second)).sum(product)
+    )
+    return by_nest.sum(nest), lost * rise, gained
