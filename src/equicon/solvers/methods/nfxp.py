@@ -31,8 +31,9 @@ _LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
 _STALE = 100
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
-# A program with parts keeps its Hessian over a step this short.
-_CLOSE = 2e-2
+# A program with parts keeps its Hessian over a step this short, and then for as long as each step
+# is at most the second share of the one before.
+_CLOSE, _SHRINKING = 2e-2, 0.25
 
 
 def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
@@ -60,6 +61,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         step = bounded_step(here.gradient, hessian, radius, *room)
         length = float(np.linalg.norm(step))
         promised = -float(here.gradient @ step + step @ hessian @ step / 2)
+        serves = is_newton or (kept is not None and length < _SHRINKING * last_length)
         level = max(1.0, abs(here.objective))
         finished = length < _SHORTEST or abs(promised) < 1e-16 * level
         finished |= system.is_large and length < 10 * _SHORTEST and abs(promised) < 1e-10 * level
@@ -101,7 +103,7 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
             kept = None
             continue
         is_close = length < _CLOSE and 0.5 < ratio < 1.5
-        kept = hessian if system.parts and is_close and (is_newton or kept is not None) else None
+        kept = hessian if system.parts and is_close and serves else None
         if not ratio > 0.25:
             # A Gauss-Newton step that went uphill has missed the residuals' own curvature.
             falling_fast &= trial is None or ratio > 0
