@@ -103,6 +103,15 @@ def test_coarse_nodes_are_refined_or_warned_of():
     assert misses[1] < misses[0]
 
 
+def test_a_simulated_market_does_not_carry_the_error_of_coarse_nodes():
+    keys = {"price": "prices", "random": "0", "discount": 0.95, "refinements": 1}
+    model = camcorders({"periods": 40, "products": 30}, **keys)
+    fit = model.estimate("nfxp")
+    assert fit.model.value_nodes == 18
+    errors = (fit.params["estimate"] - pd.Series(model.truth)) / fit.params["std_error"]
+    assert errors.abs().max() < 3 and fit.details["hansen_j"]["p_value"] > 0.01
+
+
 def test_importance_sampling_favours_buyers_and_keeps_the_estimates():
     exact = camcorders(integration="gauss-hermite", nodes=9, repurchase=False)
     sampled = exact.on_same_data(integration="importance", draws=30)

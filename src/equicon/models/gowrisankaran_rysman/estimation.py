@@ -14,7 +14,6 @@ from equicon.errors import EquilibriumError
 from equicon.estimation.run import Estimate, Run
 from equicon.models.gowrisankaran_rysman.data import Data
 from equicon.models.gowrisankaran_rysman.data.starts import obstacle
-from equicon.models.gowrisankaran_rysman.spec import Spec
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium, Profile, ReducedGradient, Solution
 from equicon.solvers.monitor import Monitor
@@ -34,7 +33,7 @@ def estimate(data: Data, run: Run) -> Estimate:
     may_ask = data.spec.refinements and run.method != "paper" and not data.updates_first_weights
     if not may_ask or (few := with_few_consumers(data)) is None:
         return _refined(data, run, None)
-    system, finer = run.system(few, {"weights": data.first_weights}), _finer(data)
+    system, finer = run.system(few, {"weights": data.first_weights}), data.finer()
     values = run.rough_minimum(system) or {}
     is_too_coarse = values and _clearly_matters(few, finer, run, system, system.start(values))
     del system
@@ -54,26 +53,13 @@ def _refined(data: Data, run: Run, values: Mapping[str, Array] | None) -> Estima
         cause = obstacle(name, data.panel, price, data.replacers, slope)
         status = f"{solution.status}. {cause}" if cause else solution.status
         return replace(found, solution=replace(solution, status=status))
-    finer = _finer(data)
+    finer = data.finer()
     checked, start = _check_approximation(data, finer, run, found)
     if start is not None and data.spec.refinements:
         refined = _refined(finer, run, start)
         if refined.solution.converged:
             return replace(refined, data=refined.data or finer)
     return checked.adding(other_equilibria(solution, run.profile))
-
-
-def _finer(data: Data) -> Data:
-    """The data with half as many nodes more, which reach half as far again."""
-    spec = data.spec
-    return data.replace(
-        holding_nodes=max(3, data.holding_count * 3 // 2),
-        value_nodes=max(spec.value_nodes, Spec.value_nodes) * 3 // 2,
-        shock_nodes=spec.shock_nodes + 2,
-        # The value of waiting is convex in the reach: a short one hides its own error.
-        value_reach=max(spec.value_reach, Spec.value_reach) * 1.5,
-        refinements=max(spec.refinements - 1, 0),
-    )
 
 
 def _clearly_matters(few: Data, finer: Data, run: Run, system: System, x: Array) -> bool:

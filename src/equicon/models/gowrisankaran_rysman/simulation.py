@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,7 +19,7 @@ from equicon.demand.simulation import (
     true_values,
     with_segments,
 )
-from equicon.errors import InputError
+from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.result import Result
 from equicon.estimation.simulation import Simulated, SimulationTable, key
 from equicon.models.gowrisankaran_rysman.data import Data
@@ -35,6 +36,8 @@ _ONE_OFF = {"log(prices)": -2.5, "sigma[log(prices)]": 0.2, "prices": -0.03, "si
 _COSTS = {"constant": 6.0, "x1": 0.25, "x2": 0.1, "w": 0.2, "trend": -0.9}
 # What the last two seasons of a year add to utility or to log sales: the paper's Christmas.
 _CHRISTMAS = 0.25, 0.72
+# Finer nodes are not needed if they change no share by more than this part of it.
+_SAME_SHARES = 0.01
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
     defaults |= {f"season[{at + 1}]": peak - peaks[0] for at, peak in enumerate(peaks)}
     defaults |= {f"cost[{term}]": value for term, value in _COSTS.items() if spec.log_costs}
     truth = true_values(blank, design.truth, defaults)
-    frame = true_products(equations, blank, truth, xi * blank.outcome_scale, omega)
+    blank, frame = _on_enough_nodes(blank, truth, xi * blank.outcome_scale, omega)
     tables["products"], shares = frame, frame["shares"].to_numpy()
     exact = None if spec.seasonality == "adjusted" else spec.seasonality
     if design.respondents or spec.micro_moments:
@@ -109,6 +112,23 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
         raw = shares * np.exp(peaks)[frame["season_ids"] - 1]
         tables["products"] = frame.assign(shares=raw * shares.sum() / raw.sum())
     return Simulated(tables, truth)
+
+
+def _on_enough_nodes(
+    blank: Data, truth: Mapping[str, float], xi: Array, omega: Array
+) -> tuple[Data, pd.DataFrame]:
+    """The nodes to simulate on, and the products that they give.
+
+    An estimate refines its nodes, so it would miss a truth that had the error of coarse ones.
+    """
+    frame = true_products(equations, blank, truth, xi, omega)
+    with suppress(InputError, EquilibriumError):
+        while blank.spec.refinements:
+            closer = true_products(equations, finer := blank.finer(), truth, xi, omega)
+            if np.allclose(closer["shares"], frame["shares"], rtol=_SAME_SHARES, atol=0):
+                break
+            blank, frame = finer, closer
+    return blank, frame
 
 
 def resample(data: Data, fit: Result[Data], random: np.random.Generator) -> Data:

@@ -136,6 +136,18 @@ class Data(ChoiceData):
         )
         return self.spec.holding_nodes or int(np.clip(round(4.5 + 1.6 * spread), 6, 20))
 
+    def finer(self) -> Data:
+        """The data after one of their `refinements`: half as many nodes more, half as far again."""
+        spec = self.spec
+        return self.replace(
+            holding_nodes=max(3, self.holding_count * 3 // 2),
+            value_nodes=max(spec.value_nodes, Spec.value_nodes) * 3 // 2,
+            shock_nodes=spec.shock_nodes + 2,
+            # The value of waiting is convex in the reach: a short one hides its own error.
+            value_reach=max(spec.value_reach, Spec.value_reach) * 1.5,
+            refinements=max(spec.refinements - 1, 0),
+        )
+
     @cached_property
     def _instruments(self) -> tuple[Design, list[str]]:
         given, notes = super()._instruments
