@@ -160,6 +160,23 @@ def test_standard_errors_carry_the_spread_of_the_estimates_over_seeds(frame):
     np.testing.assert_allclose(fits[0].params["std_error"], np.hypot(sampling, spread), rtol=0.2)
 
 
+@pytest.mark.parametrize("starts", [1, 2])
+@pytest.mark.parametrize(
+    "spec, keys, counted",
+    [
+        ("blp", {"integration": "halton"}, False),
+        ("blp", {"integration": "importance"}, True),
+        ("pure-small", {"simulation": {"markets": 8}}, False),
+        ("pure-small", {"simulation": {"markets": 8, "consumers": 500}}, True),
+    ],
+)
+def test_simulated_data_count_the_error_of_draws_that_did_not_make_them(
+    spec, keys, counted, starts
+):
+    fit = equicon.from_spec(spec, draws=40, **keys).estimate("nfxp", starts=starts, jobs=1)
+    assert ("simulation_error" in fit.details) == counted
+
+
 def test_compare_shows_the_first_answer_before_the_second_method_ends(tmp_path):
     done = equicon_command("compare", "bus", "--json", "--no-report", "--out", tmp_path / "run")
     assert "rust by MPEC: converged" in done.stderr and "replacement_cost" in done.stderr

@@ -12,6 +12,7 @@ from typing import Any
 from equicon.api.base import ModelBase
 from equicon.data.settings import merged
 from equicon.estimation.problem import Problem
+from equicon.estimation.simulation import Truth
 from equicon.estimation.user_code import SOURCE_KEY, source_keys
 from equicon.parallel.fingerprint import described, digest
 
@@ -22,8 +23,8 @@ class ModelArguments:
 
     kind: type[ModelBase]
     keys: Mapping[str, Any]
-    #: The true parameters, if the tables were simulated beforehand.
-    truth: dict[str, float] | None = None
+    #: What made the tables, if they were simulated beforehand.
+    truth: Truth | None = None
 
     @staticmethod
     def of(model: ModelBase) -> ModelArguments:

@@ -21,7 +21,7 @@ from equicon.estimation.equation_checks import check_additions
 from equicon.estimation.export import check_pyomo_size, smoothing_note
 from equicon.estimation.problem import Problem
 from equicon.estimation.run import Estimate, Run, State
-from equicon.estimation.simulation import Simulated
+from equicon.estimation.simulation import Simulated, Truth
 from equicon.estimation.spec import BaseSpec
 from equicon.estimation.user_code import remember, source_keys
 from equicon.program import Program
@@ -134,7 +134,7 @@ class ModelBase(BaseSpec):
     @property
     def truth(self) -> dict[str, float] | None:
         """The true parameters, if the data are simulated."""
-        return self._data.truth
+        return None if self._data.truth is None else self._data.truth.params
 
     def analyses(self) -> Analyses:
         """What `Fit.analyze` offers for this model, by name."""
@@ -173,7 +173,7 @@ class ModelBase(BaseSpec):
     @cached_property
     def _data(self) -> BaseData:
         simulated = None if self.simulation is None else self._simulate(self.simulation)
-        truth = None if simulated is None else simulated.truth
+        truth = None if simulated is None else Truth(simulated.truth, simulated.own_draws)
         return replace(self._without_tables(), tables=spec_tables(self, simulated), truth=truth)
 
     def _without_tables(self) -> BaseData:

@@ -174,7 +174,7 @@ class Model(ModelBase):
             from equicon.parallel.batch import Batch
             from equicon.parallel.multistart import multistart
 
-            arguments = replace(ModelArguments.of(self.on_same_data()), truth=self.truth)
+            arguments = replace(ModelArguments.of(self.on_same_data()), truth=self._data.truth)
             job = arguments.problem, arguments.describe()
             batch = Batch(jobs, scheduler, checkpoint, progress=progress)
             for result in multistart(*job, methods, starts, profile, batch):

@@ -32,10 +32,11 @@ def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Esti
     drawn = data.has_own_draws and spec.integration in ("halton", "importance")
     if not drawn or sampled is None or data.population.weights.size == 1:
         return estimate
-    # A simulator makes its shares from the model's own draws, which then have no error. But a
-    # sigma below zero has turned those draws into other consumers than the true ones.
+    # Draws that made simulated shares have no error. Importance draws never did, and a sigma below
+    # zero has turned the draws into other consumers than the true ones.
+    are_true = data.truth is not None and data.truth.own_draws and spec.integration == "halton"
     sigmas = (estimate.params[t.parameter.name] for t in data.tastes if t.trait == t.term)
-    if data.truth is not None and min(sigmas, default=0.0) >= 0:
+    if are_true and min(sigmas, default=0.0) >= 0:
         return estimate
     run.monitor.say("measuring the error of simulation")
     try:

@@ -15,7 +15,7 @@ from equicon.data.tables.usage import Usage, usage
 from equicon.errors import InputError
 from equicon.estimation.inputs import idle_warnings
 from equicon.estimation.parameters import ParameterSettings
-from equicon.estimation.simulation import Simulated
+from equicon.estimation.simulation import Simulated, Truth
 from equicon.estimation.spec import BaseSpec
 from equicon.program import Expression, Parameter, Program
 from equicon.program.amendments import Amendment
@@ -28,8 +28,8 @@ class BaseData:
     spec: BaseSpec
     #: The tables by key, under our column names.
     tables: dict[str, Table]
-    #: The true parameters, if the tables are simulated.
-    truth: dict[str, float] | None = None
+    #: What made the tables, if they are simulated.
+    truth: Truth | None = None
     #: Whether a user's subclass adds to the program, which may then have further parameters.
     extended: bool = False
     #: That subclass's changes to terms of the equations. Each method takes these data first.

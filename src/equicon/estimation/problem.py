@@ -8,6 +8,7 @@ from typing import Any
 
 from equicon.estimation.data import BaseData
 from equicon.estimation.run import Estimate, Review, Run, State, Writer
+from equicon.estimation.simulation import Truth
 from equicon.program import Program
 
 
@@ -35,6 +36,6 @@ class Problem:
         """The problem on the same tables, with some keys changed."""
         return replace(self, data=self.data.replace(**changes))
 
-    def with_truth(self, truth: dict[str, float] | None) -> Problem:
+    def with_truth(self, truth: Truth | None) -> Problem:
         """The same problem, with the parameters from which its tables were simulated."""
         return replace(self, data=replace(self.data, truth=truth))

@@ -26,6 +26,15 @@ class Simulated(NamedTuple):
 
     tables: dict[str, pd.DataFrame]
     truth: dict[str, float]
+    #: Whether the model's own draws were the consumers, so that they have no error of simulation.
+    own_draws: bool = True
+
+
+class Truth(NamedTuple):
+    """What some data remember of their simulation, as `Simulated` gave it."""
+
+    params: dict[str, float]
+    own_draws: bool
 
 
 def key(default: T, *, least: int = 0) -> T:

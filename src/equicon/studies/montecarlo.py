@@ -56,7 +56,8 @@ class _Job:
                 # Each estimation gets data of its own, so none is timed on what another has cached.
                 begun, own = numbered(problem, n, start, profile)
                 outcomes[method].append(attempt(begun, method, own, self.search and n == 0)[0])
-        return {"truth": problem.data.truth, "outcomes": outcomes}
+        truth = problem.data.truth
+        return {"truth": truth and truth.params, "outcomes": outcomes}
 
     def seed_of(self, number: int) -> int:
         """The seed of one replication's data, which is the same at every setting."""

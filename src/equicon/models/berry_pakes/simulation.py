@@ -93,7 +93,7 @@ def simulate(empty: Data, table: Mapping[str, Any]) -> Simulated:
                 raise InputError("[simulation]: a market sells nothing. Raise the true 'constant'.")
     products = frame.assign(shares=shares)[shares >= design.least_share].reset_index(drop=True)
     products.attrs["left_out"] = len(frame) - len(products)
-    return Simulated({"products": products}, truth)
+    return Simulated({"products": products}, truth, own_draws=design.consumers is None)
 
 
 def resample(data: Data, fit: Result, random: np.random.Generator) -> Data:

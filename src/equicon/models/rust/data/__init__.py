@@ -37,7 +37,7 @@ class Data(BaseData):
             remedy = "Raise 'increments', or leave it out."
             self.tables["panel"].refuse(increment >= known, "mileage", fault, remedy)
         elif self.truth is not None:
-            known = len(self.truth) - len(cost_terms(self.spec))
+            known = len(self.truth.params) - len(cost_terms(self.spec))
         counts = np.bincount(increment[self.buses.used], minlength=known or 0)
         return Transitions(counts, self.spec.fixed, hold=self.spec.likelihood == "two-step")
 
