@@ -188,3 +188,21 @@ def test_a_coefficient_may_have_the_name_of_a_key():
             equicon.bootstrap(fit, 3, analysis="elasticities", jobs=1).analysis["std_error"]
         )
     np.testing.assert_allclose(*errors)
+
+
+@pytest.mark.parametrize(
+    "markets, integration", [(12, "halton"), (3, "halton"), (12, "importance")]
+)
+def test_each_sample_has_its_own_draws_if_those_have_an_error(markets, integration):
+    keys = {"linear": "1 + x1 + x2", "random": "0 + x1", "steps": 1}
+    design = {"markets": markets, "products": 120 // markets, "xi_sd": 0.001}
+    frame = equicon.BLP(simulation=design, integration="gauss-hermite", **keys).tables["products"]
+    models = [
+        equicon.BLP(frame.frame, integration=integration, draws=20, seed=seed, **keys)
+        for seed in range(12)
+    ]
+    fits = [model.estimate("nfxp") for model in models]
+    spread = np.std([fit.params["estimate"]["sigma[x1]"] for fit in fits], ddof=1)
+    study = equicon.bootstrap(fits[0], 12, analysis="surplus", jobs=1)
+    assert "new draws" in study.scheme and not study.runs["status"].ne("solved").any()
+    assert 1 / 3 < study.params["std_error"]["sigma[x1]"] / spread < 3

@@ -288,10 +288,15 @@ class TasteData(ProductData):
             return super().arguments()
         return super().arguments() | {"agents": agents_table(draws.weights[0], draws.nodes[0])}
 
+    @property
+    def agents_are_draws(self) -> bool:
+        """Where the draws are our own, whether a table of agents can hold nothing but them."""
+        return not (self.draws_nodes or self.spec.demographics)
+
     def redrawn(self, seed: int) -> Self:
         """The same data with plain Halton draws from another seed, in place of our own draws."""
         tables = dict(self.tables)
-        if not (self.draws_nodes or self.spec.demographics):
+        if self.agents_are_draws:
             tables.pop("agents", None)
         spec = replace(self.spec, seed=seed, integration="halton", agents=None)
         other = replace(self, spec=spec, tables=tables, importance_draws=None)

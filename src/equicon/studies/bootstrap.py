@@ -15,6 +15,7 @@ from equicon.api.arguments import ModelArguments
 from equicon.api.model import Model
 from equicon.api.results import Comparison, Fit
 from equicon.data.settings import at_least
+from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
 from equicon.demand.reweighting import weighted_as
 from equicon.errors import EquiconError, InputError
@@ -46,9 +47,9 @@ class _Job:
 
     def __call__(self, task: int) -> Record:
         sample = self.sample(task)
-        outcome, fit = attempt(
-            started_at(sample._problem, self.start), self.fit.method, self.profile
-        )
+        # Only the estimates are wanted, and not the checks of them.
+        problem = replace(started_at(sample._problem, self.start), review=None)
+        outcome, fit = attempt(problem, self.fit.method, self.profile)
         if fit is None or not fit.converged:
             return outcome
         if lacking := sorted(set(self.fit.params.index) - set(fit.params.index)):
@@ -65,8 +66,18 @@ class _Job:
 
     def sample(self, task: int) -> Model:
         """The model on one sample."""
-        model: Model = self.fit.model
-        return model.resample(self.fit, np.random.default_rng([self.seed, task]))
+        random, data = np.random.default_rng([self.seed, task]), self.redrawn
+        sample: Model = self.fit.model.resample(self.fit, random)
+        if data is None:
+            return sample
+        agents = {"agents": None} if data.agents_are_draws else {}
+        return sample.on_same_data(seed=int(random.integers(2**31)), **agents)
+
+    @property
+    def redrawn(self) -> TasteData | None:
+        """The fit's data, if its draws have an error. Each sample then has draws of its own."""
+        data = self.fit.data if "simulation_error" in self.fit.details else None
+        return data if isinstance(data, TasteData) else None
 
     @cached_property
     def start(self) -> dict[str, float]:
@@ -94,9 +105,13 @@ class _Job:
             if not (data.settings.is_fixed(name) or name in settled)
         }
         bounds = {name: pair for name, pair in data.spec.bounds.items() if name not in fixed}
-        keys = {"fixed": {**data.spec.fixed, **fixed}, "bounds": bounds, "steps": 1}
+        keys: dict[str, Any] = {"fixed": {**data.spec.fixed, **fixed}, "bounds": bounds, "steps": 1}
+        if self.redrawn is not None and isinstance(fit.data, TasteData):
+            keys["seed"] = fit.data.spec.seed
+            if self.redrawn.agents_are_draws:
+                keys["agents"] = fit.data.arguments().get("agents")
         products = weighted_as(fit.data.tables["products"], data.panel.table)
-        problem = self.fit.problem.replace(**keys, products=products)
+        problem = replace(self.fit.problem.replace(**keys, products=products), review=None)
         return Fit.of(estimate(problem, fit.method, self.profile), self.fit.model)
 
 
@@ -157,14 +172,15 @@ def bootstrap(
         "options": described(options),
         "seed": seed,
     }
+    scheme = fit.model._resampling_scheme()
+    if job.redrawn is not None:
+        description["draws"], scheme = "new", f"{scheme} Each sample has new draws of consumers."
     job = replace(job, fit=replace(fit, source=arguments))
     records = batch.run(
         "Bootstrap", job, replications, description, lambda r: not r.get("converged")
     )
     outcomes = [recorded(record) for record in records]
-    study = summarise(
-        fit, seed, fit.model._resampling_scheme(), outcomes, None if own is None else cells(own)
-    )
+    study = summarise(fit, seed, scheme, outcomes, None if own is None else cells(own))
     if out is not None:
         with locked(out, overwrite=True):
             study.save(out, overwrite=True)
