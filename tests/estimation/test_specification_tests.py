@@ -177,6 +177,14 @@ def test_simulated_data_count_the_error_of_draws_that_did_not_make_them(
     assert ("simulation_error" in fit.details) == counted
 
 
+def test_a_rejection_that_the_draws_may_have_caused_says_so():
+    keys = {"linear": "1 + x1 + x2", "random": "0 + x1 + prices"}
+    design = {"markets": 30, "products": 10, "xi_sd": 0.001}
+    frame = BLP(simulation=design, integration="gauss-hermite", **keys).tables["products"].frame
+    assert warned(BLP(frame, draws=20, **keys).estimate("nfxp"), "But first raise 'draws'")
+    assert not warned(BLP(frame, integration="gauss-hermite", **keys).estimate("nfxp"), "Hansen")
+
+
 def test_compare_shows_the_first_answer_before_the_second_method_ends(tmp_path):
     done = equicon_command("compare", "bus", "--json", "--no-report", "--out", tmp_path / "run")
     assert "rust by MPEC: converged" in done.stderr and "replacement_cost" in done.stderr
