@@ -11,6 +11,7 @@ import equicon
 from equicon.data.markets.agents import Agents
 from equicon.demand import coarse
 from equicon.estimation.run import Run
+from equicon.models.gowrisankaran_rysman import estimation as durable
 from equicon.solvers import Monitor
 
 MODELS = {
@@ -69,6 +70,23 @@ def test_the_few_say_beforehand_whether_the_nodes_are_too_few(monkeypatch, metho
     assert len(solves) == 1 and fit.warnings == plain.warnings
     assert fit.model.value_nodes == plain.model.value_nodes == nodes
     np.testing.assert_allclose(fit.params, plain.params, rtol=1e-4)
+
+
+@pytest.mark.usefixtures("searching")
+def test_if_the_finer_nodes_fail_the_given_ones_are_searched(monkeypatch):
+    design, keys = {"periods": 24, "products": 8}, {"random": "1", "repurchase": False, "steps": 1}
+    made = equicon.from_spec("camcorders", simulation=design, draws=40, **keys)
+    model, solve = made.on_same_data(value_reach=0.5, start={}), durable.estimate_gmm
+
+    def failing_on_finer(data, run, values):
+        found = solve(data, run, values)
+        return replace(found, solution=replace(found.solution, converged=data.spec.value_reach < 1))
+
+    monkeypatch.setattr(coarse, "_CELLS", 0)
+    monkeypatch.setattr(durable, "estimate_gmm", failing_on_finer)
+    fit = model.estimate("nfxp")
+    assert fit.converged and fit.model.value_reach == 0.5
+    assert fit.details["starts"]["minima"][0]["objective"] == pytest.approx(fit.objective)
 
 
 def test_if_the_few_have_no_minimum_the_search_begins_at_the_users_start(monkeypatch):

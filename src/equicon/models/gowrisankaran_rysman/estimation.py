@@ -37,8 +37,11 @@ def estimate(data: Data, run: Run) -> Estimate:
     values = run.rough_minimum(system) or {}
     is_too_coarse = values and _clearly_matters(few, finer, run, system, system.start(values))
     del system
-    if is_too_coarse and (found := _refined(finer, run, values)).solution.converged:
-        return replace(found, data=found.data or finer)
+    if is_too_coarse:
+        searches, found = run.searches, _refined(finer, run, values)
+        if found.solution.converged:
+            return replace(found, data=found.data or finer)
+        run.searches, run.search = searches, None
     return _refined(data, run, values)
 
 
