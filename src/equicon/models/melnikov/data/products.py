@@ -145,6 +145,6 @@ class Products(ProductData):
         dependent = dependent_columns(demeaned(given.matrix, self.effects), sizes)
         useless = [at for at in dependent if given.names[at] not in self.linear_terms.names]
         if useless:
-            names = first_few([given.names[at] for at in useless])
+            names = ", ".join(given.names[at] for at in useless)
             notes = [*notes, f"Instruments left out, as the period effects absorb them: {names}."]
         return given.select(at not in useless for at in range(len(sizes))), notes
