@@ -22,11 +22,11 @@ _WEAK = 10.0
 _RELEVANT = 0.01
 # Valid instruments fail Hansen's test at this level in one sample of a thousand.
 _REJECTED = 1e-3
-# With fewer clusters than this, tests reject too often (Cameron and Miller 2015).
-_FEW_CLUSTERS = 30
 # Draws that make some standard error this many times as large can also fail that test.
 _NOISY_DRAWS = 1.5
 _DRAWS_FIRST = " But first raise 'draws', since the test takes their error for the model's."
+# With fewer clusters than this, tests reject too often (Cameron and Miller 2015).
+_FEW_CLUSTERS = 30
 _MORE = "Add cost shifters to 'instruments', or set built_instruments = \"differentiation\""
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import combinations
 from math import prod
 from typing import Any, TypeVar, cast
@@ -32,6 +31,7 @@ from equicon.program.primitives import Primitive
 from equicon.program.source_lines import users_line
 from equicon.program.substitution import Spread, Substitution
 from equicon.program.tensor import Array, Axes, Tensor, contract, size_of, union
+from equicon.program.threads import cached
 
 # A look-up may repeat sums of this many terms, and an unknown costs as much as the second number.
 _FEW_TERMS, _TERMS_PER_UNKNOWN = 200_000, 20
@@ -283,15 +283,15 @@ class _LookedUp(Reference):
     """A reference after a substitution. Its positions can be many, so they wait until needed."""
 
     def __init__(self, source: Reference, change: Substitution) -> None:
-        self.variable, self.indices = source.variable, with_parents(change.indices(source.indices))
+        self.variable, self.indices = source.variable, change.indices(source.indices)
         self._source, self._change = source, change
 
-    @cached_property
-    def positions(self) -> Tensor:  # type: ignore[override]
+    @cached
+    def positions(self) -> Tensor:
         return self._change.take(self._source.positions)
 
-    @cached_property
-    def real(self) -> Tensor:  # type: ignore[override]
+    @cached
+    def real(self) -> Tensor:
         return self._change.take(self._source.real)
 
 
