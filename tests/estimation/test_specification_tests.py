@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import chi2
 from support import equicon_command
 
 import equicon
@@ -177,12 +178,32 @@ def test_simulated_data_count_the_error_of_draws_that_did_not_make_them(
     assert ("simulation_error" in fit.details) == counted
 
 
-def test_a_rejection_that_the_draws_may_have_caused_says_so():
+def test_hansens_test_does_not_take_the_error_of_the_draws_for_the_models():
     keys = {"linear": "1 + x1 + x2", "random": "0 + x1 + prices"}
-    design = {"markets": 30, "products": 10, "xi_sd": 0.001}
+    design = {"markets": 30, "products": 10, "xi_sd": 0.02}
     frame = BLP(simulation=design, integration="gauss-hermite", **keys).tables["products"].frame
-    assert warned(BLP(frame, draws=20, **keys).estimate("nfxp"), "But first raise 'draws'")
-    assert not warned(BLP(frame, integration="gauss-hermite", **keys).estimate("nfxp"), "Hansen")
+    fits = [static(frame, integration="halton", draws=30, seed=5 * s, **keys) for s in range(8)]
+    tests = pd.DataFrame(fit.details["hansen_j"] for fit in fits)
+    # The efficient objective is the statistic that ignores the draws.
+    critical = chi2.isf(0.05, tests["degrees_of_freedom"][0])
+    assert sum(fit.objective > critical for fit in fits) >= 5
+    assert (tests["p_value"] < 0.05).sum() <= 1
+    invalid, keys["linear"] = frame.assign(demand_instruments0=frame["x2"]), "1 + x1"
+    assert warned(static(invalid, integration="halton", draws=30, **keys), "Hansen's J test")
+
+
+def test_rivers_vuong_does_not_prefer_a_model_for_its_lucky_draws():
+    design = {"markets": 150, "xi_sd": 0.02}
+    frame = equicon.from_spec("blp", simulation=design).tables["products"].frame
+    keys = {"random": "0 + x1", "integration": "halton", "draws": 10, "steps": 1}
+    fits = [static(frame, seed=seed, **keys) for seed in range(5)]
+    spread = fits[0].details["simulation_error"]["objective_std_dev"]
+    assert spread == pytest.approx(np.std([fit.objective for fit in fits], ddof=1), rel=0.25)
+    best, *_, worst = sorted(fits, key=lambda fit: fit.objective)
+    found = best.analyze("rivers-vuong", other=worst).table["value"]
+    assert abs(found["statistic"]) < 1.96
+    as_given = [replace(fit, details={}) for fit in (best, worst)]
+    assert as_given[0].analyze("rivers-vuong", other=as_given[1]).table["value"]["statistic"] < -3
 
 
 def test_compare_shows_the_first_answer_before_the_second_method_ends(tmp_path):

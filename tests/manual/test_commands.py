@@ -158,6 +158,7 @@ SMALL = {
     "berry_pakes_inversion.py": ("5", {}, "5 of 5 markets"),
     "berry_pakes_intervals.py": ("1", {}, "mean_markup"),
     "berry_pakes_tables.py": ("1 5", {"draws": 100}, "Table 7"),
+    "hansen_size.py": ("blp --replications 1", {}, "blp: rejections in 1 converged"),
     "hendel_nevo.py": ("--methods nfxp", {"simulation": PANEL, **COARSE}, "nfxp: "),
     "jobs.py": ("2", {}, "are identical"),
     "memory.py": ("cameras nfxp", {"draws": 20}, "| cameras | nfxp |"),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -89,13 +89,23 @@ def infer(data: ProductData, solution: Solution, weights: Array, efficient: bool
     if not solution.converged:
         return estimate
     sensitivity = Sensitivity(gmm, solution, weights)
-    test = gmm.hansen_j(sensitivity.slopes, xi, weights if efficient else gmm.efficient_weights(xi))
-    return replace(
+    best = weights if efficient else gmm.efficient_weights(xi)
+    estimate = replace(
         estimate,
         covariance=sensitivity.covariance(xi),
-        details={"hansen_j": test} if test else {},
         rows=_rows(data, solution, found, outcome, xi),
+        hansen_j=partial(gmm.hansen_j, sensitivity.slopes, best),
     )
+    return with_hansen_j(estimate, xi)
+
+
+def with_hansen_j(estimate: Estimate, *residuals: Array) -> Estimate:
+    """The estimate with its test of these residuals in its details, if there is one to make."""
+    details = dict(estimate.details)
+    details["hansen_j"] = estimate.hansen_j and estimate.hansen_j(*residuals)
+    if not details["hansen_j"]:
+        del details["hansen_j"]
+    return replace(estimate, details=details)
 
 
 def _rows(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from math import erfc
+from math import erfc, hypot
 
 import numpy as np
 import pandas as pd
@@ -43,9 +43,10 @@ def rivers_vuong(fit: Result, *, other: Result) -> Analysis:
             "The two runs have different instruments, so their objectives measure different "
             "things. Name in 'instruments' of each run the exogenous terms that only the other has."
         )
-    parts = []
+    parts, simulated = [], []
     for each, data in zip(fits, (ours, theirs), strict=True):
-        xi = _first_step_xi(each, data) / data.outcome_scale
+        xi, error = _first_step(each, data)
+        simulated.append(error)
         fitted = basis @ (basis.T @ xi)
         # Each row's influence on ξ'Pξ, through the moments and through their weighting.
         parts.append(2 * xi * fitted - fitted**2)
@@ -55,7 +56,7 @@ def rivers_vuong(fit: Result, *, other: Result) -> Analysis:
         noise = group_sums(noise[:, None], clusters)
     if (spread := np.linalg.norm(noise)) <= 1e-6 * np.linalg.norm(parts[0]):
         raise InputError("The two runs leave the same ξ, so there is nothing to choose between.")
-    statistic = float(gaps.sum() / spread)
+    statistic = float(gaps.sum() / hypot(spread, *simulated))
     results = {"objective": parts[0].sum(), "other_objective": parts[1].sum()}
     results |= {"statistic": statistic, "p_value": erfc(abs(statistic) / 2**0.5)}
     table = pd.Series(results).rename_axis("result").to_frame("value")
@@ -71,11 +72,17 @@ def _comparable(fit: Result) -> ProductData:
     return data
 
 
-def _first_step_xi(fit: Result, data: ProductData) -> Array:
-    """A later step has weights of its own, which would not be comparable."""
-    if data.spec.steps > 1:
+def _first_step(fit: Result, data: ProductData) -> tuple[Array, float]:
+    """ξ in lifetime utility, and the standard deviation of the objective over the seeds of draws.
+
+    A later step has weights of its own, which would not be comparable.
+    """
+    draws = fit.details.get("simulation_error")
+    # A run that an earlier release saved may lack that standard deviation.
+    if data.spec.steps > 1 or (draws and "objective_std_dev" not in draws):
         start = {name: float(fit.values[name]) for name in fit.solved[0].names}
         fit = estimate(fit.problem.replace(steps=1, start=start), "nfxp")
     if fit.rows is None:
         raise InputError(f"The first GMM step did not converge ({fit.status}). Use steps = 1.")
-    return fit.rows["xi"].to_numpy(float)
+    error = fit.details.get("simulation_error", {}).get("objective_std_dev", 0.0)
+    return fit.rows["xi"].to_numpy(float) / data.outcome_scale, error / data.outcome_scale**2

@@ -22,9 +22,6 @@ _WEAK = 10.0
 _RELEVANT = 0.01
 # Valid instruments fail Hansen's test at this level in one sample of a thousand.
 _REJECTED = 1e-3
-# Draws that make some standard error this many times as large can also fail that test.
-_NOISY_DRAWS = 1.5
-_DRAWS_FIRST = " But first raise 'draws', since the test takes their error for the model's."
 # With fewer clusters than this, tests reject too often (Cameron and Miller 2015).
 _FEW_CLUSTERS = 30
 _MORE = "Add cost shifters to 'instruments', or set built_instruments = \"differentiation\""
@@ -105,12 +102,11 @@ def _rejected(estimate: Estimate) -> Iterator[str]:
         # The fit is exact, so the test would be of the rounding errors.
         return
     if (p_value := estimate.details.get("hansen_j", {}).get("p_value", 1.0)) < _REJECTED:
-        factor = estimate.details.get("simulation_error", {}).get("std_error_factor", 1.0)
         yield (
             f"Hansen's J test rejects the model, with a p value of {p_value:.0e}: some instruments "
             "are correlated with unobserved quality, or utility is misspecified. Absorb fixed "
             "effects, leave out doubtful instruments, or set 'cluster' if ξ is correlated."
-        ) + _DRAWS_FIRST * (factor > _NOISY_DRAWS)
+        )
 
 
 def _few_clusters(data: ProductData) -> Iterator[str]:

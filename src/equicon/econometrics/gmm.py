@@ -154,17 +154,20 @@ class Gmm:
         """The moments' derivatives in the linear parameters and then in the searched ones."""
         return np.column_stack([-self._explained, self.basis.T @ outcome_slopes.T])
 
-    def hansen_j(self, slopes: Array, residuals: Array, weights: Array | None) -> dict[str, float]:
+    def hansen_j(self, slopes: Array, weights: Array | None, *residuals: Array) -> dict[str, float]:
         """Hansen's test of the instruments, at efficient `weights`.
 
         The part of the moments that the parameters could remove is taken out first. That changes
-        nothing after an efficient step, and makes the test valid after a first one.
+        nothing after an efficient step, and makes the test valid after a first one. Any further
+        `residuals` are those under other draws, whose spread adds to the moments' covariance.
         """
         freedom = self.size - slopes.shape[1]
         if weights is None or freedom < 1:
             return {}
-        moments, slopes = weights @ self.basis.T @ residuals, weights @ slopes
-        statistic = float(((moments - slopes @ scaled_inverse(slopes) @ moments) ** 2).sum())
+        moments, slopes = weights @ (self.basis.T @ np.transpose(residuals)), weights @ slopes
+        moments -= slopes @ scaled_inverse(slopes) @ moments
+        covariance = np.eye(self.size) + (np.cov(moments) if len(residuals) > 1 else 0.0)
+        statistic = float(moments[:, 0] @ np.linalg.solve(covariance, moments[:, 0]))
         p_value = chi_squared_tail(statistic, freedom)
         return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 

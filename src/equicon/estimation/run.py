@@ -215,6 +215,8 @@ class Estimate:
     warnings: list[str] = field(default_factory=list)
     #: The data that were used in the end, if the estimator changed some keys on the way.
     data: BaseData | None = None
+    #: Hansen's test as a function of the residuals, and of any under other draws.
+    hansen_j: Callable[..., dict[str, float]] | None = None
 
     @staticmethod
     def of(solution: Solution) -> Estimate:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from equicon.demand.estimation import estimate_gmm
-from equicon.demand.inference import Sensitivity
+from equicon.demand.inference import Sensitivity, with_hansen_j
 from equicon.errors import InputError, listed
 from equicon.estimation.run import Estimate, Run
 from equicon.models.carranza.data import Data
@@ -79,7 +80,5 @@ def _with_markup_error(data: Data, estimate: Estimate) -> Estimate:
     # Hansen's test must not count against the instruments what the markup's error explains.
     xi = estimate.rows["xi"].to_numpy()
     slopes = np.column_stack([sensitivity.slopes, gmm.basis.T @ prices])
-    details = {key: value for key, value in estimate.details.items() if key != "hansen_j"}
-    if test := gmm.hansen_j(slopes, xi, gmm.efficient_weights(xi)):
-        details["hansen_j"] = test
-    return replace(estimate, covariance=covariance, details=details)
+    test = partial(gmm.hansen_j, slopes, gmm.efficient_weights(xi))
+    return with_hansen_j(replace(estimate, covariance=covariance, hansen_j=test), xi)

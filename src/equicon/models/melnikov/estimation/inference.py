@@ -74,7 +74,7 @@ def infer(data: Data, solution: Solution, state: Mapping[str, Array], write: Wri
     # With no more moments than coefficients, or with none in error, the weights do not matter.
     if efficient is None and data.spec.steps > 1 and gmm.size > slopes.shape[1]:
         warnings += [singular_weights(1)] * bool(xi.std() > LEAST_ERROR)
-    test = slopes.size and gmm.hansen_j(slopes, xi / _inflation(data) ** 0.5, efficient)
+    test = slopes.size and gmm.hansen_j(slopes, efficient, xi / _inflation(data) ** 0.5)
     return replace(
         estimate,
         covariance=covariance,
