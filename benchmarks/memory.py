@@ -23,6 +23,14 @@ NESTS = {"nests": "segment"}
 SURVEY = {"micro_moments": [{"mean": "x1 * second(x1)", "given": "inside", "observations": 5000}]}
 EXCLUDED = " + ".join(f"demand_instruments{at}" for at in range(10))
 WIDE = {"instruments": f"{EXCLUDED} + C(product_ids):demand_instruments0:x1"}
+COARSE = {"draws": 100, "refinements": 0}
+CORRELATED = {
+    "random": "1 + x1 + x2 + prices",
+    "correlated": True,
+    "instruments": "demand_instruments0 * x1 * x2 + demand_instruments1 * x1 + demand_instruments2",
+    "built_instruments": "differentiation",
+}
+LOG_CORRELATED = CORRELATED | {"random": "1 + x1 + x2 + log(prices)"}
 CASES = {
     "static": ("blp", {"markets": 600, "products": 50}, USUAL),
     "wide": ("blp", {"markets": 600, "products": 50}, USUAL | WIDE),
@@ -43,6 +51,12 @@ CASES = {
     "regions": ("camcorders", {"periods": 30, "products": 40, "regions": 8}, {"draws": 40}),
     "few-draws": ("blp", {"markets": 3000, "products": 30}, STATIC | {"draws": 30}),
     "scanner": ("blp", {"markets": 1500, "products": 60}, STATIC | {"draws": 500}),
+    "more-nests": ("blp", {"markets": 400, "products": 30}, STATIC | {"draws": 400} | NESTS),
+    "more-supply": ("blp", {"markets": 600, "products": 30}, USUAL | PRICING),
+    "few-regions": ("camcorders", {"periods": 40, "products": 60, "regions": 4}, COARSE),
+    "long": ("camcorders", {"periods": 120, "products": 100}, COARSE),
+    "correlated": ("blp", {"markets": 800, "products": 20}, STATIC | {"draws": 500} | CORRELATED),
+    "durable-correlated": ("camcorders", {"periods": 60, "products": 60}, COARSE | LOG_CORRELATED),
     "cameras": ("cameras", {}, {}),
 }
 

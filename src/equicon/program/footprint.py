@@ -18,23 +18,24 @@ from equicon.program.threads import thread_count
 ROOM = 600e6
 # Bytes, fitted to the peaks that `benchmarks/memory.py` measures. An element of an array takes the
 # first, and the second for each variable that it depends on.
-_ELEMENT, _DEPENDENCE = 13.2, 2.2
+_ELEMENT, _DEPENDENCE = 18.2, 0.5
 # It takes this much more if a function of its own makes it, as for interpolation weights.
-_OWN_FUNCTION = 50.0
+_OWN_FUNCTION = 72.0
 # MPEC holds a trial point and a Hessian beside its iterate, so its arrays take this times as much.
-_BY_MPEC = 1.37
-# A constraint takes the first, the second for each free parameter, and the third more in IPOPT.
-_CONSTRAINT, _TANGENT, _IN_IPOPT = 200.0, 50.0, 580.0
+_BY_MPEC = 1.76
+# A constraint takes the first, and the second for each free parameter. IPOPT adds the next two.
+_CONSTRAINT, _TANGENT, _IN_IPOPT, _IPOPT_TANGENT = 245.0, 28.0, 400.0, 58.0
 # An element of data takes this, with its copies. Many instruments make the largest such array.
 _DATUM = 20.0
-# In a part that keeps its point, an element takes this. A nested search keeps the second share.
-_KEPT, _KEPT_IF_NESTED = 9.0, 0.9
+# In a part that keeps its point for IPOPT, an element takes the first, unless a product gives it
+# again cheaply. In a nested search it takes the second for each variable that it depends on.
+_KEPT, _KEPT_IF_NESTED = 15.0, 2.45
 # An element of a lagged unknown takes this much more there, for the factors of its recursion.
-_LAG = 150.0
+_LAG = 80.0
 # Where a variable is looked up, as a nest's value is in pricing, all parts hold the positions.
 _POSITION = 16.0
 # A solve takes this much more whatever its size.
-_OVERHEAD = 30e6
+_OVERHEAD = 23e6
 
 
 class Footprint(NamedTuple):
@@ -64,29 +65,31 @@ def footprint_of(
     Each is given by its share of the graph's arrays. They keep their points for IPOPT, and in a
     nested search if they are `revisited`.
     """
-    arrays, kept = _working_bytes(graph.nodes), 0.0
+    arrays, kept, with_room = _working_bytes(graph.nodes), _kept_bytes(graph), 0.0
     positions = _POSITION * sum(size_of(leaf.axes) for leaf in _looked_up(graph)) * bool(parts)
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
-        kept = min(_kept_bytes(graph) * sum(parts), ROOM)
+        with_room = min(sum(parts), ROOM / kept.mpec)
     data = _DATUM * sum(size_of(n.axes) for n in graph.nodes if isinstance(n, Constant))
     vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + positions + data + _OVERHEAD
-    by_mpec = _BY_MPEC * arrays + vectors + kept + _IN_IPOPT * rows
-    return Footprint(arrays + vectors + _KEPT_IF_NESTED * kept * revisited, by_mpec)
+    in_ipopt = rows * (_IN_IPOPT + _IPOPT_TANGENT * parameters)
+    by_mpec = _BY_MPEC * arrays + vectors + with_room * kept.mpec + in_ipopt
+    return Footprint(arrays + vectors + with_room * kept.nested * revisited, by_mpec)
 
 
 def fitting(graphs: Iterable[Graph]) -> list[bool]:
     """Which of some parts have room to keep their points."""
-    return [total <= ROOM for total in accumulate(map(_kept_bytes, graphs))]
+    return [total <= ROOM for total in accumulate(_kept_bytes(g).mpec for g in graphs)]
 
 
-def _kept_bytes(graph: Graph) -> float:
+def _kept_bytes(graph: Graph) -> Footprint:
     """What a part's point and its Jacobian take between visits."""
-    computed = sum(size_of(node.axes) for node in graph.nodes if isinstance(node, Operation))
-    lagged = sum(
-        size_of(leaf.axes) for leaf in _looked_up(graph) if leaf.axes == leaf.variable.axes
-    )
-    return _KEPT * computed + _LAG * lagged
+    computed = [node for node in graph.nodes if isinstance(node, Operation)]
+    lagged = (leaf for leaf in _looked_up(graph) if leaf.axes == leaf.variable.axes)
+    factors = _LAG * sum(size_of(leaf.axes) for leaf in lagged)
+    pieces = sum(size_of(node.axes) * len(node.varies_with) for node in computed)
+    costly = sum(size_of(n.axes) for n in computed if not isinstance(n.primitive, Contraction))
+    return Footprint(_KEPT_IF_NESTED * pieces + factors, _KEPT * costly + factors + 1)
 
 
 def _looked_up(graph: Graph) -> list[Leaf]:
