@@ -1,10 +1,8 @@
-"""Integration rules and the chi-squared tail, against known values."""
+"""Integration rules, against known values."""
 
 import numpy as np
 import pytest
-from scipy.special import chdtrc
 
-from equicon.econometrics.gmm import chi_squared_tail
 from equicon.econometrics.integration import gauss_hermite, halton, importance_sample
 
 
@@ -21,11 +19,3 @@ def importance():
 def test_a_rule_gives_a_lognormal_mean(rule, tolerance):
     weights, nodes = rule()
     assert weights @ np.exp(nodes @ [0.5, -0.3]) == pytest.approx(np.exp(0.17), rel=tolerance)
-
-
-@pytest.mark.parametrize("freedom", [1, 2, 3, 8, 15, 400])
-def test_chi_squared_tail(freedom):
-    for statistic in (0.0, 0.3, freedom, 3 * freedom + 40):
-        assert chi_squared_tail(statistic, freedom) == pytest.approx(
-            chdtrc(freedom, statistic), rel=1e-10
-        )

@@ -175,6 +175,14 @@ def test_collinear_terms_are_named():
     assert "'demand_instruments2' is collinear with 'size', 'demand_instruments0'" in message
 
 
+def test_an_exogenous_term_may_be_named_among_the_instruments_too():
+    model = equicon.from_spec("blp", costs="1 + x1 + w", random="0", start={}, simulation={})
+    excluded = {"instruments": "demand_instruments0", "supply_instruments": "supply_instruments0"}
+    listed = {key: f"x1 + {formula}" for key, formula in excluded.items()}
+    once, twice = (model.on_same_data(**keys)._data for keys in (excluded, listed))
+    assert np.array_equal(once.joint_gmm.basis, twice.joint_gmm.basis)
+
+
 def test_fewer_moments_than_parameters():
     message = refusal(static, market(), instruments="demand_instruments0", fixed={})
     assert "3 moments for 4 parameters" in message

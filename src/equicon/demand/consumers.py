@@ -324,8 +324,7 @@ class TasteData(ProductData):
     @property
     def _characteristics(self) -> Design:
         linear, terms = super()._characteristics, self.random_terms
-        pairs = zip(terms.names, self.is_endogenous(terms), strict=True)
-        return linear + terms.select(name not in linear.names and not p for name, p in pairs)
+        return linear | terms.select(not endogenous for endogenous in self.is_endogenous(terms))
 
     def mirrored_with(self, taste: Taste) -> list[Parameter]:
         """The other parameters that multiply a sigma's nodes, and so change sign with it."""

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from equicon.data.formulas.design import Design, design, plain_columns
+from equicon.data.formulas.design import Design, design, excluded_instruments
 from equicon.data.formulas.groups import groups
 from equicon.data.markets.panel import Panel, read_panel
 from equicon.demand.spec import ProductSpec
@@ -33,6 +33,8 @@ class ProductData(BaseData):
     dynamic: ClassVar[bool] = False
     #: Whether the price coefficient is one of the linear parameters.
     linear_price: ClassVar[bool] = False
+    #: Whether the standard errors allow for the degrees of freedom that absorbed effects cost.
+    corrects_for_effects: ClassVar[bool] = False
 
     spec: ProductSpec
 
@@ -283,13 +285,9 @@ class ProductData(BaseData):
 
     @cached_property
     def _instruments(self) -> tuple[Design, list[str]]:
-        table, exogenous = self.panel.table, self.included_instruments
-        if self.spec.instruments is None:
-            given = exogenous + plain_columns(table, table.numbered("demand_instruments"))
-        else:
-            given = (
-                exogenous + design(table, self.spec.instruments, "instruments").without_constant()
-            )
+        table, formula = self.panel.table, self.spec.instruments
+        excluded = excluded_instruments(table, formula, "instruments", "demand_instruments")
+        given = self.included_instruments | excluded
         if self.spec.built_instruments is None:
             return given, []
         firms = table.ids("firm_ids").codes if table.has("firm_ids") else np.arange(len(table))

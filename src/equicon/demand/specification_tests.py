@@ -8,6 +8,7 @@ import numpy as np
 
 from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
+from equicon.demand.error_warnings import small_sample, unclustered
 from equicon.demand.price_warnings import DemandClass, price_warnings
 from equicon.demand.simulation_error import with_simulation_error
 from equicon.econometrics.linear import demeaned
@@ -22,8 +23,6 @@ _WEAK = 10.0
 _RELEVANT = 0.01
 # Valid instruments fail Hansen's test at this level in one sample of a thousand.
 _REJECTED = 1e-3
-# With fewer clusters than this, tests reject too often (Cameron and Miller 2015).
-_FEW_CLUSTERS = 30
 _MORE = "Add cost shifters to 'instruments', or set built_instruments = \"differentiation\""
 
 
@@ -32,9 +31,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     if isinstance(data, TasteData):
         estimate = with_simulation_error(data, run, estimate)
     gmm = data.gmm
-    terms = data.linear_terms + data.price_term.select(
-        name not in data.linear_terms.names for name in data.price_term.names
-    )
+    terms = data.linear_terms | data.price_term
     matrix = demeaned(terms.matrix, data.effects)
     exogenous = is_instrument(gmm.basis, matrix)
     varies = np.linalg.norm(matrix, axis=0) > 1e-9 * np.linalg.norm(terms.matrix, axis=0)
@@ -58,7 +55,10 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     # A term needs no instrument if its coefficient is fixed, or is a normalisation.
     estimated = {name for name in estimate.params if not data.settings.is_fixed(name)}
     first = {name: stage for name, stage in first.items() if {name, f"mu[{name}]"} & estimated}
-    doubts = [*_weak(first, apart), *_rejected(estimate), *_few_clusters(data)]
+    doubts = [*_weak(first, apart), *small_sample(data, estimate)]
+    if not _is_exact(estimate):
+        regressors = dict(zip(names[varies], matrix.T[varies], strict=True))
+        doubts += [*_rejected(estimate), *unclustered(data, estimate, regressors)]
     doubts += price_warnings(demand, data, estimate)
     return estimate.adding(doubts, **details)
 
@@ -96,22 +96,16 @@ def _weak(first: Mapping[str, FirstStage], apart: Mapping[str, FirstStage]) -> I
         )
 
 
-def _rejected(estimate: Estimate) -> Iterator[str]:
+def _is_exact(estimate: Estimate) -> bool:
+    """Whether ξ is no more than rounding errors, which there is no point in testing."""
     rows = estimate.rows
-    if rows is not None and rows["xi"].std() < 1e-4 * rows["mean_utility"].std():
-        # The fit is exact, so the test would be of the rounding errors.
-        return
+    return rows is not None and rows["xi"].std() < 1e-4 * rows["mean_utility"].std()
+
+
+def _rejected(estimate: Estimate) -> Iterator[str]:
     if (p_value := estimate.details.get("hansen_j", {}).get("p_value", 1.0)) < _REJECTED:
         yield (
             f"Hansen's J test rejects the model, with a p value of {p_value:.0e}: some instruments "
             "are correlated with unobserved quality, or utility is misspecified. Absorb fixed "
             "effects, leave out doubtful instruments, or set 'cluster' if ξ is correlated."
-        )
-
-
-def _few_clusters(data: ProductData) -> Iterator[str]:
-    if (count := data.cluster_count) < _FEW_CLUSTERS:
-        yield (
-            f"There are only {count} clusters in '{data.spec.cluster}', so the standard errors are "
-            f"likely to be too small. Cluster at a level that has {_FEW_CLUSTERS} or more."
         )

@@ -9,13 +9,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import erfc, exp, lgamma, log
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import betainc
 
 from equicon.data.formulas.design import Design
+from equicon.data.values.identifiers import joint_codes
 from equicon.econometrics.covariance import clustered
 from equicon.econometrics.linear import demeaned, dependent_columns, gram_root, scaled_inverse
 from equicon.errors import InputError, first_few
@@ -70,7 +72,7 @@ class Gmm:
         self.basis, triangle = np.linalg.qr(self._independent(instruments, "instrument"))
         #: Which way each column of the basis points. With dummies, rounding can decide that.
         self.signs = np.sign(np.diag(triangle))
-        self.size = self.basis.shape[1]
+        self._rows, self.size = self.basis.shape
         self._explained = self.basis.T @ self._regressors
         if self.size >= len(self.names):
             sizes = np.linalg.norm(self._regressors, axis=0)
@@ -79,6 +81,20 @@ class Gmm:
                     f"The instruments do not move '{self.names[at]}' apart from the other "
                     "regressors. Add an instrument that is correlated with it."
                 )
+
+    @cached_property
+    def absorbed(self) -> int:
+        """The degrees of freedom that the effects cost. Those within clusters cost none."""
+        effects = self._effects
+        for clusters in self._clusters:
+            effects = [g for g in effects if joint_codes(g, clusters).max() > g.max()]
+        return sum(int(groups.max()) for groups in effects)
+
+    @property
+    def sample_size(self) -> int:
+        """From how many independent rows or clusters the moments' covariance is estimated."""
+        counts = (int(codes.max()) + 1 for codes in self._clusters)
+        return min(counts, default=self._rows - self.absorbed)
 
     def set_objective(
         self,
@@ -166,9 +182,14 @@ class Gmm:
             return {}
         moments, slopes = weights @ (self.basis.T @ np.transpose(residuals)), weights @ slopes
         moments -= slopes @ scaled_inverse(slopes) @ moments
-        covariance = np.eye(self.size) + (np.cov(moments) if len(residuals) > 1 else 0.0)
-        statistic = float(moments[:, 0] @ np.linalg.solve(covariance, moments[:, 0]))
-        p_value = chi_squared_tail(statistic, freedom)
+        # m'(I + DD')⁻¹m is a ridge regression's sum of squares, which stays exact if D is huge.
+        seeds = len(residuals)
+        spread = (moments - moments.mean(axis=1, keepdims=True)) / max(seeds - 1, 1) ** 0.5
+        ridge, own = np.vstack([spread, np.eye(seeds)]), np.r_[moments[:, 0], np.zeros(seeds)]
+        statistic = float(((own - ridge @ scaled_inverse(ridge) @ own) ** 2).sum())
+        # The covariance is itself estimated, so this is Hotelling's distribution.
+        count, scaled = self.sample_size, statistic * max(1 - self.absorbed / self._rows, 0.0)
+        p_value = float(betainc(max(count - freedom, 1) / 2, freedom / 2, count / (count + scaled)))
         return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 
     def _demeaned(self, outcome: Array) -> Array:
@@ -196,7 +217,7 @@ class JointGmm(Gmm):
 
     def __init__(self, demand: Gmm, supply: Gmm) -> None:
         self.names, self.size = demand.names + supply.names, demand.size + supply.size
-        self._effects, self._clusters = demand._effects, demand._clusters
+        self._rows, self._effects, self._clusters = demand._rows, demand._effects, demand._clusters
         self.basis = block_diag(demand.basis, supply.basis)
         self.signs = np.r_[demand.signs, supply.signs]
         self._regressors = block_diag(demand._regressors, supply._regressors)
@@ -208,11 +229,3 @@ class JointGmm(Gmm):
 
     def _scores(self, residuals: Array) -> Array:
         return np.asarray(np.add(*np.split(super()._scores(residuals), 2)))
-
-
-def chi_squared_tail(statistic: float, freedom: int) -> float:
-    """The p-value, by the finite series. Importing SciPy's takes as long as a small estimation."""
-    half = max(statistic / 2, 1e-300)
-    powers = (freedom / 2 - 1 - at for at in range(freedom // 2))
-    series = sum(exp(power * log(half) - half - lgamma(power + 1)) for power in powers)
-    return min(1.0, series + (erfc(half**0.5) if freedom % 2 else 0.0))

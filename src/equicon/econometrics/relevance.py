@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
-from equicon.econometrics.gmm import chi_squared_tail
 from equicon.econometrics.linear import gram_root, scaled_inverse
 from equicon.program import Array
 
@@ -63,5 +63,5 @@ def first_stages(
         wald = float(((fitted @ root) ** 2).sum()) if root.any() else np.inf * fitted.any()
         wald = float(np.nan_to_num(wald, posinf=1e300))
         share = float(fitted @ fitted / (column @ column)) if column.any() else 0.0
-        found.append(FirstStage(wald / freedom, chi_squared_tail(wald, freedom), share))
+        found.append(FirstStage(wald / freedom, float(chdtrc(freedom, wald)), share))
     return found

@@ -50,10 +50,21 @@ class Design:
         names, uses = self.names + other.names, self.uses + other.uses
         return Design(names, matrix, uses, self.factors + other.factors)
 
+    def __or__(self, other: Design) -> Design:
+        """These terms, and those of the others that are not among them."""
+        return self + other.select(name not in self.names for name in other.names)
+
 
 def plain_columns(table: Table, names: Iterable[str]) -> Design:
     """Numeric columns as they are."""
     return _sum(table, [Factor(name, (name,)) for name in names])
+
+
+def excluded_instruments(table: Table, formula: str | None, key: str, prefix: str) -> Design:
+    """The terms of a formula without its constant, or else the numbered columns with a prefix."""
+    if formula is None:
+        return plain_columns(table, table.numbered(prefix))
+    return design(table, formula, key).without_constant()
 
 
 def design(table: Table, formula: str, key: str) -> Design:

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from equicon.data.formulas.changes import slopes
-from equicon.data.formulas.design import Design, design, plain_columns
+from equicon.data.formulas.design import Design, design, excluded_instruments
 from equicon.data.markets.agents import read_agents
 from equicon.data.values.identifiers import joint_codes
 from equicon.demand.choices.surveys import MicroMoment, Separable, SurveyReader, check_entries
@@ -181,12 +181,9 @@ class ChoiceData(TypeData):
     @cached_property
     def cost_instruments(self) -> Design:
         """Those terms, and the excluded instruments of supply."""
-        table, formula = self.panel.table, self.spec.supply_instruments
-        if formula is None:
-            return self.exogenous_costs + plain_columns(table, table.numbered("supply_instruments"))
-        return (
-            self.exogenous_costs + design(table, formula, "supply_instruments").without_constant()
-        )
+        key, formula = "supply_instruments", self.spec.supply_instruments
+        own, given = self.exogenous_costs, excluded_instruments(self.panel.table, formula, key, key)
+        return own + given.select(f"cost[{name}]" not in own.names for name in given.names)
 
     @cached_property
     def joint_gmm(self) -> Gmm:

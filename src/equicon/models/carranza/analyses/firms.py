@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from equicon.data.settings import at_least
 from equicon.demand.labels import position
-from equicon.econometrics.gmm import chi_squared_tail
 from equicon.errors import InputError
 from equicon.estimation.analysis import Analyses, Analysis, Plot
 from equicon.estimation.result import Result, estimates_of
@@ -223,7 +223,7 @@ def chi_square_test(kind: str, gap: Array, covariance: Array) -> str:
     statistic = float(gap @ np.linalg.solve(covariance, gap))
     return (
         f"The {kind} statistic is {statistic:.4g} with {len(gap)} degrees of freedom, and its "
-        f"p-value is {chi_squared_tail(statistic, len(gap)):.3g}."
+        f"p-value is {chdtrc(len(gap), statistic):.3g}."
     )
 
 

@@ -27,6 +27,7 @@ class Products(ProductData):
 
     dynamic: ClassVar[bool] = True
     linear_price: ClassVar[bool] = True
+    corrects_for_effects: ClassVar[bool] = True
 
     spec: Spec
 

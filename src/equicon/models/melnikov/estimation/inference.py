@@ -74,7 +74,7 @@ def infer(data: Data, solution: Solution, state: Mapping[str, Array], write: Wri
     # With no more moments than coefficients, or with none in error, the weights do not matter.
     if efficient is None and data.spec.steps > 1 and gmm.size > slopes.shape[1]:
         warnings += [singular_weights(1)] * bool(xi.std() > LEAST_ERROR)
-    test = slopes.size and gmm.hansen_j(slopes, efficient, xi / _inflation(data) ** 0.5)
+    test = slopes.size and gmm.hansen_j(slopes, efficient, xi)
     return replace(
         estimate,
         covariance=covariance,
@@ -165,11 +165,7 @@ def _first_period_errors(data: Data, values: Mapping[str, Array], error: Array) 
 
 def _inflation(data: Data) -> float:
     """By how much fitting the effects shrinks the variance of ξ. With few products it is much."""
-    rows, effects = len(data.panel.shares), data.effects
-    for clusters in data._clusterings:
-        # Effects that lie within clusters cost them no degree of freedom.
-        effects = [g for g in effects if len(set(zip(g, clusters, strict=True))) > g.max() + 1]
-    used = sum(int(groups.max()) for groups in effects) + 1 + len(data.linear_terms.names)
+    rows, used = len(data.panel.shares), data.gmm.absorbed + 1 + len(data.linear_terms.names)
     return rows / (rows - used) if rows > used else np.nan
 
 

@@ -1,0 +1,69 @@
+"""Standard errors that are too small get a warning, and Hansen's test keeps its size."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from equicon import BLP
+
+
+def logit(seed, markets, products, instruments, common):
+    """A logit whose price coefficient is -1. `common` scales the shocks that a market shares."""
+    random, market = np.random.default_rng(seed), np.repeat(np.arange(markets), products)
+    shocks = random.normal(size=(len(market), instruments + 2))
+    x, xi, *costs = (shocks + common * random.normal(size=(markets, instruments + 2))[market]).T
+    prices = 3 + 0.6 * sum(costs) / instruments**0.5 + 0.1 * xi
+    odds = np.exp(x - prices + 0.3 * xi)
+    columns = {"market_ids": market, "product_ids": np.tile(np.arange(products), markets), "x": x}
+    columns |= {"shares": odds / (1 + np.bincount(market, odds)[market]), "prices": prices}
+    return pd.DataFrame(columns | {f"demand_instruments{at}": z for at, z in enumerate(costs)})
+
+
+def fitted(seed, design, **keys):
+    return BLP(logit(seed, *design), linear="1 + x", **keys).estimate("nfxp", starts=1)
+
+
+@pytest.mark.parametrize(
+    ("design", "keys", "factor", "remedy"),
+    [
+        ((40, 5, 20, 1.0), {"cluster": "market_ids"}, 2.0, {"steps": 1}),
+        ((2, 300, 4, 0.0), {"absorb": "product_ids"}, 1.4, {"cluster": "product_ids"}),
+    ],
+    ids=["clusters", "effects"],
+)
+def test_a_warning_says_by_how_much_the_errors_are_too_small(design, keys, factor, remedy):
+    fits = [fitted(seed, design, **keys) for seed in range(60)]
+    prices = pd.DataFrame(fit.params.loc["prices"] for fit in fits)
+    assert prices["estimate"].std() / prices["std_error"].mean() == pytest.approx(factor, rel=0.2)
+    assert all(f"by a factor of about {factor}." in " ".join(fit.warnings) for fit in fits)
+    assert not fitted(0, design, **keys, **remedy).warnings
+
+    tests = pd.DataFrame(fit.details["hansen_j"] for fit in fits)
+    in_large_samples = stats.chi2.sf(tests["statistic"], tests["degrees_of_freedom"])
+    assert (in_large_samples < 0.05).mean() > 0.2
+    assert stats.kstest(tests["p_value"], "uniform").pvalue > 0.01
+
+
+def test_hansens_p_value_is_hotellings():
+    test = fitted(0, (35, 4, 9, 1.0), cluster="market_ids").details["hansen_j"]
+    assert test["degrees_of_freedom"] == 8
+    expected = stats.f.sf(test["statistic"] * (35 - 8) / (35 * 8), 8, 35 - 8)
+    assert test["p_value"] == pytest.approx(expected, rel=1e-10)
+
+
+def test_quality_that_lasts_asks_for_clusters_by_the_users_own_column():
+    frame, keys = logit(0, 8, 60, 3, 0.0), {"linear": "1 + x + size", "steps": 1}
+    size, lasting = np.random.default_rng(1).normal(size=(2, 60))[:, frame["product_ids"]]
+    frame["size"] = size
+    assert not BLP(frame, **keys).estimate("nfxp").warnings
+    frame = frame.assign(shares=frame["shares"] * np.exp(lasting) / 5)
+    model = BLP(
+        frame.rename(columns={"product_ids": "car"}), columns={"product_ids": "car"}, **keys
+    )
+    fit, clustered = (own.estimate("nfxp") for own in (model, model.replace(cluster="car")))
+    factors = clustered.params["std_error"] / fit.params["std_error"]
+    (warning,) = fit.warnings
+    assert f"'{factors.idxmax()}' is likely to be too small" in warning
+    assert warning.endswith(f'about {factors.max():.1f}. Set cluster = "car".')
+    assert not clustered.warnings
