@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from equicon import BLP
+from equicon import BLP, from_spec
 
 
 def logit(seed, markets, products, instruments, common):
@@ -67,3 +67,7 @@ def test_quality_that_lasts_asks_for_clusters_by_the_users_own_column():
     assert f"'{factors.idxmax()}' is likely to be too small" in warning
     assert warning.endswith(f'about {factors.max():.1f}. Set cluster = "car".')
     assert not clustered.warnings
+
+
+def test_a_model_that_clusters_by_default_is_not_asked_to():
+    assert not from_spec("printers-nested").estimate("nfxp", starts=1).warnings

@@ -32,12 +32,11 @@ def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
     if is_efficient and (factor := size / max(size - spare - 1, 1)) > _UNDERSTATED:
         yield (
             f"The efficient weights of {data.joint_gmm.size} moments rest on only {size} "
-            f"independent {'clusters' if data.spec.cluster else 'rows'}, so the standard errors "
+            f"independent {'clusters' if count < np.inf else 'rows'}, so the standard errors "
             f"are likely to be too small, by a factor of about {factor:.1f}. Use steps = 1, or "
             "fewer instruments."
         )
-    factor = (rows / max(rows - absorbed, 1)) ** 0.5
-    if factor > _UNDERSTATED and not data.corrects_for_effects:
+    if (factor := _shrinkage(data)) > _UNDERSTATED and not data.corrects_for_effects:
         yield (
             f"The absorbed effects use up {absorbed:,} of the {rows:,} rows, so the standard "
             f"errors are likely to be too small, by a factor of about {factor:.1f}. Set 'cluster' "
@@ -50,12 +49,12 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
 
     That is judged by two-stage least squares on the `terms`, from which any effects are absorbed.
     """
-    if data.spec.cluster or estimate.rows is None or not terms:
+    if data.cluster_count < np.inf or estimate.rows is None or not terms:
         return
     table, basis = data.panel.table, data.gmm.basis
     inverse = scaled_inverse(basis.T @ np.transpose(list(terms.values())))
     scores = basis @ inverse.T * estimate.rows[["xi"]].to_numpy()
-    robust, found = np.linalg.norm(scores, axis=0), []
+    robust, found = _shrinkage(data) * np.linalg.norm(scores, axis=0), []
     for column in filter(table.has, ("product_ids", "market_ids", "period_ids")):
         codes, labels = table.ids(column)
         if len(labels) >= _FEW_CLUSTERS:
@@ -69,3 +68,9 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
             f"'{name}' is likely to be too small, by a factor of about {factor:.1f}. Set "
             f'cluster = "{column}".'
         )
+
+
+def _shrinkage(data: ProductData) -> float:
+    """How many times smaller than ξ itself the residuals are, once the effects are fitted."""
+    rows = len(data.panel.table)
+    return float(np.sqrt(rows / max(rows - data.gmm.absorbed, 1)))
