@@ -262,3 +262,37 @@ def test_a_saved_run_opens_although_its_input_is_now_refused(tmp_path):
     again = opened.model.estimate("nfxp")
     np.testing.assert_allclose(again.params, fit.params, rtol=1e-9)
     assert all(words in " ".join(again.warnings) for words in ("#REF!", "'weight'", "slopes"))
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"price": "-prices"}, "leaves 'prices' out"),
+        ({"linear": "1 + x1 - x2"}, "leaves 'x2' out"),
+        ({"linear": "1 + x1 * x2 - x1:x2 + demand_instruments9 - demand_instruments9"}, None),
+        ({"linear": "1 + log(shares)"}, "'log(shares)' serves as an instrument"),
+        ({"linear": "1 + log(shares)", "endogenous": "shares"}, None),
+        ({"instruments": "x2 + I(prices**2)"}, "'I(prices**2)' serves as an instrument"),
+        ({"instruments": "x1 + x2", "endogenous": "x1"}, "'x1' serves as an instrument"),
+        ({"instruments": "prices"}, None),
+    ],
+)
+def test_a_formula_that_hardly_means_what_it_says_has_a_warning(keys, words):
+    frame = equicon.from_spec("blp", simulation={"markets": 8}).tables["products"].frame
+    fit = equicon.BLP(frame, **{"linear": "1 + x1"} | keys).estimate("nfxp")
+    found = [warning for warning in fit.warnings if "minus sign" in warning or "serves" in warning]
+    assert [words in warning for warning in found] == [True] * bool(words)
+
+
+@pytest.mark.parametrize(
+    ("keys", "remedy"),
+    [
+        ({"price": "ln(prices)"}, "write log()"),
+        ({"linear": "factor(product_ids)"}, "write C()"),
+        ({"linear": "size + i.product_ids"}, "write C(product_ids)"),
+        ({"absorb": "market_ids#product_ids"}, "write market_ids:product_ids"),
+        ({"linear": ["size", "prices"]}, "Join several terms"),
+    ],
+)
+def test_the_spelling_of_stata_or_r_is_answered_with_ours(keys, remedy):
+    assert remedy in refusal(static, market(), **keys)

@@ -67,7 +67,9 @@ def checked(value: Any, kind: type[T], label: str, *, choices: Collection[str] |
         value = str(value)
     wrong = not isinstance(value, accepted) or (isinstance(value, bool) and kind is not bool)
     if wrong or (kind is float and not (abs(value) <= float_info.max or abs(value) == inf)):
-        raise InputError(f"{label} is {value!r}, but must be {words}.")
+        is_terms = kind is str and isinstance(value, list | tuple) and len(value) > 1
+        hint = " Join several terms of a formula with +." * is_terms
+        raise InputError(f"{label} is {value!r}, but must be {words}.{hint}")
     if choices is not None and value not in choices:
         raise InputError(f"{label} cannot be '{value}'. {suggest(value, choices)}")
     return kind(value)  # type: ignore[call-arg]

@@ -159,6 +159,28 @@ class ProductData(BaseData):
             if len(factors) == 1 and re.match(r"(np\.)?(log|sqrt)|[^(]*$", name)
         ]
 
+    def _invalid_instruments(self) -> list[str]:
+        """Warnings of instruments that ξ moves. To name a term of price is taken as meant."""
+        terms, named = self.instruments, self._named_endogenous
+        return [
+            f"'{name}' serves as an instrument, but depends on sales, the price or a term of "
+            "'endogenous', and so on unobserved quality. Take it out of 'instruments' or, if it "
+            "is in 'linear', name it in 'endogenous'."
+            for name, used in zip(terms.names, terms.uses, strict=True)
+            if used & self.sales_columns
+            or any(columns <= used for columns in named.uses if columns)
+            or (used & self.price_columns and name not in self._all_terms.names)
+        ]
+
+    @cached_property
+    def _named_endogenous(self) -> Design:
+        return design(self.panel.table, self.spec.endogenous or "0", "endogenous")
+
+    @property
+    def sales_columns(self) -> set[str | None]:
+        """The columns that hold sales, as the table spells them."""
+        return {self.panel.table.header(name) for name in ("shares", "quantities")}
+
     @property
     def cluster_count(self) -> float:
         """The number of clusters in the coarser way, or infinity if errors are not clustered."""
@@ -172,7 +194,7 @@ class ProductData(BaseData):
 
     def is_endogenous(self, terms: Design) -> list[bool]:
         """Which terms use the price, or all the columns of a term of `endogenous`."""
-        named = design(self.panel.table, self.spec.endogenous or "0", "endogenous")
+        named = self._named_endogenous
         return [
             priced or any(columns <= used for columns in named.uses if columns)
             for priced, used in zip(self.involves_price(terms), terms.uses, strict=True)
@@ -196,7 +218,8 @@ class ProductData(BaseData):
 
     @property
     def warnings(self) -> list[str]:
-        return [*super().warnings, *self._second_prices(), *self._instruments[1]]
+        doubts = [*self._second_prices(), *self._instruments[1], *self._invalid_instruments()]
+        return [*super().warnings, *doubts]
 
     @property
     def _effects_name(self) -> str:
@@ -214,8 +237,7 @@ class ProductData(BaseData):
         _ = self.joint_gmm, self.searched_parameters
 
     def _check_endogenous(self) -> None:
-        named = design(self.panel.table, self.spec.endogenous or "0", "endogenous")
-        known = self._all_terms
+        named, known = self._named_endogenous, self._all_terms
         for name, columns in zip(named.names, named.uses, strict=True):
             if not any(columns <= used for used in known.uses) and columns:
                 raise InputError(

@@ -137,6 +137,13 @@ def _expanded(table: Table, parts: Sequence[str | Factor], label: str) -> tuple[
         unknown = {text}
     if unknown or re.search(r"\b[01] [:*]|[:*] [01]\b", text):
         raise InputError(f"{label} is not a formula. Join its terms with +, and close brackets.")
+    for stand_in in sorted(set(factors).difference(*terms)):
+        if text.split().count(stand_in) == 1:
+            name = factors[stand_in].name
+            table.note(
+                f"{label} leaves '{name}' out, since a minus sign removes a term. To subtract its "
+                f"values, put the arithmetic inside I(), as in I(-{name})."
+            )
     frame, levels = pd.DataFrame(index=range(len(table))), {}
     for stand_in, factor in factors.items():
         if factor.categorical:

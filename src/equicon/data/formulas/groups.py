@@ -18,6 +18,11 @@ def groups(table: Table, term: str, key: str = "") -> NDArray[np.intp]:
     """
     parts = [part.strip() for part in term.split(":")]
     names = [re.sub(r"^C\((.*)\)$", r"\1", part).strip().strip("`") for part in parts]
+    for name in names:
+        if len(pair := re.split(r"\s*[*#^]+\s*", name)) > 1 and not table.has(name):
+            table.reject(
+                f"'{name}' is no column. For a group of each pair, write {':'.join(pair)}."
+            )
     ids = [table.ids(name) for name in names]
     for name, part, (_, labels) in zip(names, parts, ids, strict=True):
         if key:

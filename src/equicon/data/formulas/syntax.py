@@ -38,6 +38,8 @@ _ONLY = (
     f"{', '.join(['C', *FUNCTIONS])}. Compute anything else as a column first, and put a name "
     "with unusual characters in `backticks`."
 )
+#: Our names for some functions of Stata and R.
+_SPELLINGS = {"ln": "log", "factor": "C", "as.factor": "C"}
 _CATEGORIES = "C() takes the name of one column, and perhaps a base level: C(brand, base='Sony')."
 
 
@@ -90,6 +92,10 @@ def parse(formula: str, is_column: Callable[[str], bool]) -> list[str | Factor]:
     parts: list[str | Factor] = []
     while at < len(tokens):
         token, end = tokens[at], at + 1
+        if token.lastgroup == "function" and token[0] in _SPELLINGS:
+            raise InputError(f"write {_SPELLINGS[token[0]]}() in place of {token[0]}().")
+        if token[0].startswith("i.") and not is_column(token[0]):
+            raise InputError(f"for a dummy for each category, write C({token[0][2:]}).")
         if token.lastgroup == "function":
             end = _closing(tokens, at + 1) + 1
             parts.append(_call(tokens[at:end], text[token.start() : tokens[end - 1].end()]))

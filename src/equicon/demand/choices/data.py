@@ -173,8 +173,7 @@ class ChoiceData(TypeData):
     @property
     def exogenous_costs(self) -> Design:
         """The terms of cost that are their own instruments. Those of sales or prices are not."""
-        terms = self.cost_terms
-        sales = {self.panel.table.header(name) for name in ("shares", "quantities")}
+        terms, sales = self.cost_terms, self.sales_columns
         pairs = zip(self.is_endogenous(terms), terms.uses, strict=True)
         return terms.select(not (endogenous or used & sales) for endogenous, used in pairs)
 
