@@ -296,3 +296,23 @@ def test_a_merger_fails_at_once_where_consumers_like_higher_prices(products):
 def test_bad_options_are_refused(logs, name, options, message):
     with pytest.raises(equicon.InputError, match=message):
         logs.analyze(name, **options)
+
+
+def test_a_counterfactual_says_what_its_new_values_do():
+    fit = equicon.from_spec("blp", nodes=3, simulation={"markets": 8}).estimate("nfxp", starts=1)
+    frame = fit.model.tables["products"].frame
+    first, keys = frame["firm_ids"] == 1, {"where": {"firm_ids": 1}}
+
+    def note(**options):
+        return " ".join(fit.analyze("counterfactual", **keys, **options).notes)
+
+    price = frame["prices"][first].mean()
+    assert f"'prices' goes from {price:.4g} to 0.1." in note(change={"prices": "+0.1"})
+    assert f"from {price:.4g} to {11 * price:.4g}." in note(tax_rate=10)
+    cost = fit.analyze("markups").table["cost"][first].mean()
+    repriced = note(marginal_costs=0.95, tax=0.1)
+    assert f"'marginal_costs' goes from {cost:.4g} to 0.95." in repriced
+    assert "'prices' goes" not in repriced
+    for value in ("*1.1", "+10%"):
+        with pytest.raises(equicon.InputError, match=r'such as "1\.1 \* prices"'):
+            note(change={"prices": value})

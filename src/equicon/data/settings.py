@@ -69,7 +69,8 @@ def checked(value: Any, kind: type[T], label: str, *, choices: Collection[str] |
     if wrong or (kind is float and not (abs(value) <= float_info.max or abs(value) == inf)):
         is_terms = kind is str and isinstance(value, list | tuple) and len(value) > 1
         hint = " Join several terms of a formula with +." * is_terms
-        raise InputError(f"{label} is {value!r}, but must be {words}.{hint}")
+        shown = f"a {type(value).__name__}" if "\n" in repr(value) else repr(value)
+        raise InputError(f"{label} is {shown}, but must be {words}.{hint}")
     if choices is not None and value not in choices:
         raise InputError(f"{label} cannot be '{value}'. {suggest(value, choices)}")
     return kind(value)  # type: ignore[call-arg]

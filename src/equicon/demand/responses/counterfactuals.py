@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any, Literal
 
@@ -101,7 +101,7 @@ def counterfactual(
         table = _by_date(plan, solved, found).assign(**welfare.columns(markets))
         kind: Literal["line", "scatter"] = "line" if markets.dynamic else "scatter"
         plot = Plot(("new_sales", "sales"), kind=kind, band=("lower", "upper"), y_label="sales")
-    notes = (*doubts, *_description(plan), *welfare.notes, INTERVAL_NOTE)
+    notes = (*doubts, *_description(plan, solved), *welfare.notes, INTERVAL_NOTE)
     return Analysis("Counterfactual", table, notes, plot, found.summary())
 
 
@@ -168,10 +168,24 @@ def _by_product(
     return markets.by_row(columns)[~plan.added | plan.rows]
 
 
-def _description(plan: Experiment) -> list[str]:
+def _moves(plan: Experiment, solved: Outcome) -> Iterator[str]:
+    """What the new values do to the selected rows, which shows a level given for a change."""
+    markets, rows = plan.markets, plan.rows
+    pairs = {name: (markets.table.numbers(name), new) for name, new in plan.change.columns.items()}
+    if solved.game and plan.options.marginal_costs is not None:
+        costs = (solved.game.break_even - plan.tax) * plan.retained
+        pairs["marginal_costs"] = markets.prices - solved.old_margins, costs
+    for name, (old, new) in pairs.items():
+        if not (name == markets.price and solved.game and plan.free[rows].any()):
+            before, after = old[rows].mean(), new[rows].mean()
+            yield f"Their mean of '{name}' goes from {before:.4g} to {after:.4g}."
+
+
+def _description(plan: Experiment, solved: Outcome) -> list[str]:
     options, markets, rows = plan.options, plan.markets, plan.rows
     verb = "Removed" if options.remove else "Added" if options.add else "Changed"
     done = [f"{verb}: {rows.sum():,} of {(~plan.added).sum():,} rows."] * options.alters_rows
+    done += _moves(plan, solved)
     done += [f"Firms choose their prices {plan.ownership or 'again'}."] * options.reprices
     sales = "Sales are shares of all households. Their changes are fractions of all sales"
     money = "Profit and tax revenue are money for each household, and the mean over markets."

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -210,9 +211,11 @@ def _read(table: Table, option: str, value: Any, old: Array, name: str | None) -
     """One value for each row, from a formula, a number or a list. `name` stands for `old`."""
     if isinstance(value, str):
         try:
-            parts = parse(f"I(0 * `_` + ({value}))", table.has)
+            parts = parse(text := f"I(0 * `_` + ({value}))", table.has)
         except InputError as error:
-            raise InputError(f'{option} = "{value}": {error}') from None
+            example = f'Write a formula for the new value, such as "1.1 * {name or "prices"}".'
+            fault = example if re.search(r"^\s*[*/]|%", value) else str(error).replace(text, value)
+            raise InputError(f'{option} = "{value}": {fault}') from None
         if len(parts) == 1 and isinstance(parts[0], Factor):
             value = parts[0].values(lambda c: old if c in ("_", name) else table.numbers(c))
     elif isinstance(value, pd.Series) and not value.index.equals(table.frame.index):
