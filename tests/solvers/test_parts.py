@@ -23,7 +23,7 @@ from equicon.program import (
     threads,
 )
 from equicon.program.system import Part
-from equicon.solvers import Equilibrium, Monitor, Profile, optimize
+from equicon.solvers import Equilibrium, Monitor, Profile, Solution, optimize
 from equicon.solvers.ipopt.drivers import Driver
 from equicon.solvers.linear import jacobian
 from equicon.solvers.linear.markets import MarketFactorizer
@@ -288,3 +288,24 @@ def test_a_finished_solve_keeps_no_points_of_its_parts():
     solution = run.solve(system := run.system(model._data))
     assert solution.converged and all(part.keeps for part in system.parts)
     assert system.parts and not any(part.derived or part._last for part in system.parts)
+
+
+def test_a_last_step_along_the_tangents_ends_where_further_solves_do(monkeypatch):
+    model = equicon.from_spec("blp", nodes=3, steps=1, simulation={"markets": 10, "seed": 3})
+    exact, nudges = model.estimate("nfxp", starts=1), []
+    nudged_to = Solution.nudged_to
+
+    def noted(solution, theta):
+        nudges.append(np.abs(theta - solution.x[solution.system.free]).max())
+        return nudged_to(solution, theta)
+
+    monkeypatch.setattr(System, "is_large", True)
+    monkeypatch.setattr(Solution, "nudged_to", noted)
+    fit = model.estimate("nfxp", starts=1)
+    assert 1e-7 < max(nudges) < 1e-5 and fit.iterations < exact.iterations
+    np.testing.assert_allclose(fit.params["estimate"], exact.params["estimate"], atol=3e-8)
+    np.testing.assert_allclose(fit.params["std_error"], exact.params["std_error"], rtol=1e-5)
+    system = System(model.program())
+    assert fit.violations["shares"] == pytest.approx(
+        system.violations(system.point(system.start(fit.values)))["shares"], abs=1e-14
+    )

@@ -10,7 +10,8 @@ import numpy as np
 from equicon.program import Array, System
 from equicon.solvers import Monitor, Solution
 
-# A solve of it ends once a step is this short, in the parameters' units.
+# A solve of it ends once a step is this short, in the parameters' units, or if the steps shrink so
+# fast that the next would be far shorter.
 _SETTLED = 1e-2
 # It is faithful if the whole program's minimum is this close to its own.
 _FAITHFUL = 0.1
@@ -42,7 +43,8 @@ class CoarseProgram:
 
         def watch(x: Array) -> None:
             thetas.append(x[system.free])
-            if len(thetas) > 1 and 0 < np.linalg.norm(thetas[-1] - thetas[-2]) < _SETTLED:
+            before, step = np.r_[0, 0, np.linalg.norm(np.diff(thetas, axis=0), axis=1)][-2:]
+            if 0 < step < _SETTLED or 0 < step**2 < _SETTLED * before / 4:
                 raise _SettledError
 
         monitor.on_point = watch

@@ -19,7 +19,6 @@ from equicon.estimation.search import Search, Solve
 from equicon.program import Array, Program, System
 from equicon.solvers import Monitor, Profile, Solution, optimize
 from equicon.solvers.methods.dispatch import Algorithm
-from equicon.solvers.optimality.solution import MAX_VIOLATION, worst_block
 
 #: What a model needs to write a program other than its first, such as the weights of GMM.
 State = Mapping[str, Array] | None
@@ -181,13 +180,7 @@ class Run:
         found = solution.x[system.free]
         nearer = np.where(found - system.lower < system.upper - found, system.lower, system.upper)
         zero = reduced.at_zero & (np.abs(found) < 1e-6)
-        exact = np.where(reduced.at_bound, nearer, np.where(zero, 0.0, found))
-        if np.array_equal(exact, found):
-            return solution
-        x = solution.x + (exact - found) @ reduced.tangents
-        x[system.free] = exact
-        holds = worst_block(system.violations(system.point(x)))[1] <= MAX_VIOLATION
-        return replace(solution, x=x) if holds else solution
+        return solution.nudged_to(np.where(reduced.at_bound, nearer, np.where(zero, 0.0, found)))
 
 
 def _tasks(*tasks: str) -> str:

@@ -25,12 +25,14 @@ from equicon.solvers.optimality.reduced_gradient import ReducedGradient
 from equicon.solvers.optimality.solution import Solution, conclude
 from equicon.solvers.optimality.trust_region import bounded_step, convexified
 
-_LOOSEST, _NEARLY_EXACT = 1e-4, 1e-9
+_LOOSEST, _NEARLY_EXACT = 1e-4, 1e-8
 # A point that was solved this many times less exactly than a trial is no fair rival to it, nor is
 # any loosely solved point to a trial of full accuracy.
 _STALE = 100
 # A step this short, in the parameters' units, ends the search.
 _SHORTEST = 1e-7
+# A large program takes a last step of this length and gain along the tangents, with no new solve.
+_LAST_LENGTH, _LAST_GAIN = 1e-5, 1e-9
 # A program with parts keeps its Hessian over a step this short, and then for as long as each step
 # is at most the second share of the one before.
 _CLOSE, _SHRINKING = 2e-2, 0.25
@@ -64,7 +66,8 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         serves = is_newton or (kept is not None and length < _SHRINKING * last_length)
         level = max(1.0, abs(here.objective))
         finished = length < _SHORTEST or abs(promised) < 1e-16 * level
-        finished |= system.is_large and length < 10 * _SHORTEST and abs(promised) < 1e-10 * level
+        if system.is_large and length < _LAST_LENGTH and abs(promised) < _LAST_GAIN * level:
+            finished = finished or (accuracy <= tightest and here.is_stationary)
         if finished and accuracy <= tightest:
             limit = None
             break
@@ -114,7 +117,19 @@ def solve_nfxp(equilibrium: Equilibrium, x: Array) -> Solution:
         elif ratio > 0.7 and length > 0.9 * radius:
             radius *= 2.5
     exact = here if accuracy <= tightest else None
-    return replace(conclude(equilibrium, here.point, iterations, limit, exact), warnings=warnings)
+    found = replace(conclude(equilibrium, here.point, iterations, limit, exact), warnings=warnings)
+    return _after_last_step(found, here) if found.converged and system.is_large and exact else found
+
+
+def _after_last_step(found: Solution, here: ReducedGradient) -> Solution:
+    system, theta = found.system, found.x[found.system.free]
+    if not len(theta):
+        return found
+    room = system.lower - theta, system.upper - theta
+    step = bounded_step(here.gradient, here.hessian, _LAST_LENGTH, *room)
+    if np.linalg.norm(step) < _SHORTEST:
+        return found
+    return found.nudged_to(np.clip(theta + step, system.lower, system.upper))
 
 
 def _curvature(here: ReducedGradient, lower: Array, upper: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,16 +31,31 @@ class Solution:
     stalled: bool = False
     #: Whether it ran off to where a low objective says nothing of the fit.
     degenerate: bool = False
+    #: The point at `x`, if that was nudged from the one at which the derivatives were taken.
+    nudged: Point | None = None
 
     @property
     def point(self) -> Point:
         """The point, with whatever has been computed there."""
+        if self.nudged is not None and np.array_equal(self.nudged.x, self.x):
+            return self.nudged
         return self.system.point(self.x) if self.reduced is None else self.reduced.point
 
     @property
     def objective(self) -> float:
         """The objective, in the solver's units."""
         return self.system.objective(self.point)
+
+    def nudged_to(self, theta: Array) -> Solution:
+        """The same at parameters so near that its derivatives serve, if the equations hold."""
+        system, step = self.system, theta - self.x[self.system.free]
+        if self.reduced is None or not step.any():
+            return self
+        x = self.x + step @ self.reduced.tangents
+        x[system.free] = theta
+        holds = worst_block(system.violations(point := system.point(x)))[1] <= MAX_VIOLATION
+        point.release()
+        return replace(self, x=x, nudged=point) if holds else self
 
 
 def conclude(
