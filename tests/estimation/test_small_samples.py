@@ -53,8 +53,8 @@ def test_hansens_p_value_is_hotellings():
 
 
 def test_quality_that_lasts_asks_for_clusters_by_the_users_own_column():
-    frame, keys = logit(0, 8, 60, 3, 0.0), {"linear": "1 + x + size", "steps": 1}
-    size, lasting = np.random.default_rng(1).normal(size=(2, 60))[:, frame["product_ids"]]
+    frame, keys = logit(0, 8, 150, 3, 0.0), {"linear": "1 + x + size", "steps": 1}
+    size, lasting = np.random.default_rng(1).normal(size=(2, 150))[:, frame["product_ids"]]
     frame["size"] = size
     assert not BLP(frame, **keys).estimate("nfxp").warnings
     frame = frame.assign(shares=frame["shares"] * np.exp(lasting) / 5)
@@ -71,3 +71,14 @@ def test_quality_that_lasts_asks_for_clusters_by_the_users_own_column():
 
 def test_a_model_that_clusters_by_default_is_not_asked_to():
     assert not from_spec("printers-nested").estimate("nfxp", starts=1).warnings
+
+
+@pytest.mark.parametrize(
+    ("keys", "lone"), [({}, "'row'"), ({"cluster": "market_ids"}, "'row', 'one'")]
+)
+def test_a_dummy_for_one_row_or_cluster_has_a_warning(keys, lone):
+    frame = logit(0, 40, 5, 2, 0.0)
+    dummies = {"row": frame.index == 7, "one": frame["market_ids"] == 3, "two": frame.index > 189}
+    fit = BLP(frame.assign(**dummies), linear="x + row + one + two", steps=1, **keys).estimate()
+    (warning,) = fit.warnings
+    assert f"bears on each of {lone}, so" in warning

@@ -296,3 +296,35 @@ def test_a_formula_that_hardly_means_what_it_says_has_a_warning(keys, words):
 )
 def test_the_spelling_of_stata_or_r_is_answered_with_ours(keys, remedy):
     assert remedy in refusal(static, market(), **keys)
+
+
+@pytest.mark.parametrize(
+    ("value", "noted"), [(-999, True), (9999, True), (99.99, True), (-9, False), (1234, False)]
+)
+def test_a_code_for_a_missing_value_is_named_if_it_lies_far_out(value, noted):
+    frame = equicon.from_spec("blp", simulation={"markets": 8}).tables["products"].frame
+    frame = frame.assign(x1=frame["x1"].mask(frame.index == 5, value))
+    warnings = " ".join(equicon.BLP(frame, linear="1 + x1").estimate("nfxp").warnings)
+    assert (f"'x1' is {value} in row 5, far from" in warnings) == noted
+
+
+def test_nodes_that_are_uniform_or_repeated_are_named():
+    frame = equicon.from_spec("blp", simulation={"markets": 8}).tables["products"].frame
+    random = np.random.default_rng(0)
+    normal, other = random.normal(size=(2, 30))
+
+    def warnings(nodes):
+        agents = pd.DataFrame({"nodes0": normal, "nodes1": nodes})
+        return equicon.BLP(frame, agents=agents, random="0 + x1 + x2")._data.warnings
+
+    assert not warnings(other) and not warnings(1.0 * (other > 0))
+    assert "'nodes1' lies between 0 and 1" in warnings(random.random(30))[0]
+    assert "'nodes1' repeats 'nodes0'" in warnings(-normal)[0]
+
+
+def test_years_with_the_discount_factor_of_a_month_have_a_warning():
+    model = equicon.from_spec("camcorders", simulation={"periods": 12, "products": 8}, draws=3)
+    frame = model.tables["products"].frame
+    yearly = model.on_same_data(products=frame.assign(period_ids=frame["period_ids"] + 1990))
+    assert "look like years, but 'discount' is 0.99" in yearly._data.warnings[0]
+    assert not model._data.warnings and not yearly.on_same_data(discount=0.9)._data.warnings

@@ -116,7 +116,7 @@ class ProductData(BaseData):
         return [self._groups(term, "absorb") for term in terms]
 
     @cached_property
-    def _clusterings(self) -> list[Array]:
+    def clusterings(self) -> list[Array]:
         """Each row's cluster, for each way in which errors are clustered."""
         terms = self.spec.cluster.split("+") if self.spec.cluster else []
         if len(terms) > 2:
@@ -126,12 +126,12 @@ class ProductData(BaseData):
     @property
     def clusters(self) -> Array | None:
         """Each row's cluster, if errors are clustered, for whatever needs independent clusters."""
-        if len(self._clusterings) > 1:
+        if len(self.clusterings) > 1:
             raise InputError(
                 f'With cluster = "{self.spec.cluster}" no two clusters are independent, as this '
                 "needs them to be. Cluster by one column."
             )
-        return next(iter(self._clusterings), None)
+        return next(iter(self.clusterings), None)
 
     @property
     def _has_default_price(self) -> bool:
@@ -172,6 +172,18 @@ class ProductData(BaseData):
             or (used & self.price_columns and name not in self._all_terms.names)
         ]
 
+    def _default_discount(self) -> list[str]:
+        """A warning if the periods are years, since a default discount factor is for less."""
+        default = getattr(type(self.spec), "discount", None)
+        if default is None or vars(self.spec)["discount"] != default:
+            return []
+        labels = self.panel.table.ids("period_ids").labels
+        note = (
+            f"The periods look like years, but 'discount' is {default}, the default for shorter "
+            "ones. Set it to the discount factor for a year, such as 0.9."
+        )
+        return [note] * all(label in range(1900, 2100) for label in labels)
+
     @cached_property
     def _named_endogenous(self) -> Design:
         return design(self.panel.table, self.spec.endogenous or "0", "endogenous")
@@ -184,7 +196,7 @@ class ProductData(BaseData):
     @property
     def cluster_count(self) -> float:
         """The number of clusters in the coarser way, or infinity if errors are not clustered."""
-        return min((int(codes.max()) + 1 for codes in self._clusterings), default=np.inf)
+        return min((int(codes.max()) + 1 for codes in self.clusterings), default=np.inf)
 
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are functions of the price column, and so endogenous."""
@@ -204,7 +216,7 @@ class ProductData(BaseData):
     def gmm(self) -> Gmm:
         """The regression that leaves ξ."""
         free = self.linear_terms.select(not searched for searched in self.is_searched)
-        return Gmm(free, self._instruments[0], self.effects, self._clusterings, self._effects_name)
+        return Gmm(free, self._instruments[0], self.effects, self.clusterings, self._effects_name)
 
     @property
     def joint_gmm(self) -> Gmm:
@@ -219,7 +231,7 @@ class ProductData(BaseData):
     @property
     def warnings(self) -> list[str]:
         doubts = [*self._second_prices(), *self._instruments[1], *self._invalid_instruments()]
-        return [*super().warnings, *doubts]
+        return [*super().warnings, *doubts, *self._default_discount()]
 
     @property
     def _effects_name(self) -> str:

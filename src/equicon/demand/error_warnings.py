@@ -8,6 +8,7 @@ import numpy as np
 
 from equicon.demand.data import ProductData
 from equicon.econometrics.linear import group_sums, scaled_inverse
+from equicon.errors import first_few
 from equicon.estimation.run import Estimate
 from equicon.program import Array
 
@@ -15,8 +16,9 @@ from equicon.program import Array
 _FEW_CLUSTERS = 30
 # Standard errors that are too small by this factor give a 95% interval a level of 90%.
 _UNDERSTATED = 1.2
-# Clustering seldom raises a standard error this many times if the rows are independent.
-_CORRELATED = 1.5
+# If the rows are independent, clustering seldom raises a standard error this many times, provided
+# that the estimate rests on as much as the second number of equal clusters would give.
+_CORRELATED, _EFFECTIVE = 1.5, 20
 
 
 def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
@@ -53,12 +55,14 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
         return
     table, basis = data.panel.table, data.gmm.basis
     inverse = scaled_inverse(basis.T @ np.transpose(list(terms.values())))
-    scores = basis @ inverse.T * estimate.rows[["xi"]].to_numpy()
+    scores = (weights := basis @ inverse.T) * estimate.rows[["xi"]].to_numpy()
     robust, found = _shrinkage(data) * np.linalg.norm(scores, axis=0), []
     for column in filter(table.has, ("product_ids", "market_ids", "period_ids")):
         codes, labels = table.ids(column)
         if len(labels) >= _FEW_CLUSTERS:
             factors = np.nan_to_num(np.linalg.norm(group_sums(scores, codes), axis=0) / robust)
+            parts = group_sums(weights**2, codes)
+            factors *= parts.sum(axis=0) ** 2 >= _EFFECTIVE * (parts**2).sum(axis=0)
             found.append((factors.max(), list(terms)[factors.argmax()], column))
     factor, name, column = max(found, default=(1.0, "", ""))
     if factor > _CORRELATED:
@@ -67,6 +71,24 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
             f"Unobserved quality is correlated within '{column}', so the standard error of "
             f"'{name}' is likely to be too small, by a factor of about {factor:.1f}. Set "
             f'cluster = "{column}".'
+        )
+
+
+def lone_terms(data: ProductData, estimate: Estimate) -> Iterator[str]:
+    """Where a term is zero outside one row or cluster, whose residual it then takes up."""
+    terms, covariance = data.linear_terms, estimate.covariance
+    units = [np.arange(len(data.panel.table))] if data.cluster_count == np.inf else data.clusterings
+    lone = [
+        name
+        for name, values in zip(terms.names, terms.matrix.T, strict=True)
+        if covariance is not None and name in covariance
+        if any(np.ptp(codes[values != 0]) == 0 for codes in units if values.any())
+    ]
+    if lone:
+        yield (
+            f"Only one {'row' if data.cluster_count == np.inf else 'cluster'} bears on each of "
+            f"{first_few([repr(name) for name in lone])}, so the standard error leaves out that "
+            "one's noise, and is far too small. Do not test such a coefficient, or pool categories."
         )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
-from equicon.demand.error_warnings import small_sample, unclustered
+from equicon.demand.error_warnings import lone_terms, small_sample, unclustered
 from equicon.demand.price_warnings import DemandClass, price_warnings
 from equicon.demand.simulation_error import with_simulation_error
 from equicon.econometrics.linear import demeaned
@@ -55,7 +55,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     # A term needs no instrument if its coefficient is fixed, or is a normalisation.
     estimated = {name for name in estimate.params if not data.settings.is_fixed(name)}
     first = {name: stage for name, stage in first.items() if {name, f"mu[{name}]"} & estimated}
-    doubts = [*_weak(first, apart), *small_sample(data, estimate)]
+    doubts = [*_weak(first, apart), *small_sample(data, estimate), *lone_terms(data, estimate)]
     if not _is_exact(estimate):
         regressors = dict(zip(names[varies], matrix.T[varies], strict=True))
         doubts += [*_rejected(estimate), *unclustered(data, estimate, regressors)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,6 +15,9 @@ from equicon.data.markets.panel import Panel
 from equicon.data.tables.table import Ids, Table
 from equicon.data.values.identifiers import positions, rows_by_group
 from equicon.errors import InputError, first_few
+
+# With fewer distinct values, nodes may be types of the user's own making.
+_MANY_DRAWS = 10
 
 
 @dataclass(frozen=True)
@@ -142,6 +145,7 @@ def read_agents(
         )
     if unused := len(table) - counts.sum():
         warnings.append(f"{table.name}: {unused} agents are of markets that have no products.")
+    warnings += _odd_nodes(table, names, nodes[:, list(has_nodes)])
     pairs = Pairs(table, panel, rows)
     common, specific = pairs.traits(demographics or "0")
     return Agents(
@@ -153,6 +157,24 @@ def read_agents(
         *specific,
         availability=pairs.availability() if availability else None,
     )
+
+
+def _odd_nodes(table: Table, names: Sequence[str], nodes: NDArray[np.float64]) -> Iterator[str]:
+    """Warnings of draws that were not made normal, or that serve for two tastes."""
+    for at, (name, values) in enumerate(zip(names, nodes.T, strict=True)):
+        if len(np.unique(values)) < _MANY_DRAWS:
+            continue
+        if values.min() >= 0 and values.max() <= 1:
+            yield (
+                f"{table.name}: '{name}' lies between 0 and 1, so that taste is not normal. If "
+                "these are uniform draws, apply the inverse normal distribution function to them."
+            )
+        for other in range(at):
+            if np.array_equal(np.abs(values), np.abs(nodes[:, other])):
+                yield (
+                    f"{table.name}: '{name}' repeats '{names[other]}', so those two tastes are "
+                    "perfectly correlated. Draw each column by itself."
+                )
 
 
 def _terms_with_nodes(table: Table, at_zero: Sequence[bool]) -> tuple[bool, ...]:

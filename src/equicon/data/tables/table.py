@@ -23,6 +23,9 @@ from equicon.data.values.periods import PeriodError, timeline
 # How a spreadsheet shows, and saves as text, an id of twelve digits or more.
 _ROUNDED = re.compile(r"\d([.,]\d{1,9})?E\+\d\d")
 
+# What surveys write for a missing number. It is suspect this many ranges away from the others.
+_MISSING_CODE, _FAR = re.compile(r"-9+|9{2,}|-?9{2,}\.9+"), 3.0
+
 
 class Table(Rows):
     """Rows whose columns are read as numbers, ids or periods. A wrong cell is refused by name."""
@@ -65,6 +68,7 @@ class Table(Rows):
         if wrong.any():
             fault = f"is not a {'finite ' * plain}number ({_sample(cells[wrong])})"
             self.refuse(wrong, column, fault, remedy, droppable=True)
+        self._note_codes(column, values)
         return values
 
     def ids(self, column: str) -> Ids:
@@ -131,6 +135,18 @@ class Table(Rows):
         """Some groups of rows, each of which has the whole table's numbers and categories."""
         numbers, ids = cache(self.numbers), cache(self.ids)
         return [_Part(self.take(rows), rows, numbers, ids) for rows in groups]
+
+    def _note_codes(self, column: str, values: NDArray[np.float64]) -> None:
+        """Warn of a number such as -999 that lies far from all others."""
+        for code in (values.min(initial=0.0), values.max(initial=0.0)):
+            if _MISSING_CODE.fullmatch(f"{code:.12g}"):
+                rest = values[values != code]
+                spread = np.ptp(rest) if len(rest) > len(values) / 2 else 0.0
+                if 0 < _FAR * spread < np.abs(rest - code).min(initial=np.inf):
+                    self.note(
+                        f"{self._label(column)} is {code:.12g} in {self.rows(values == code)}, far "
+                        "from all its other values. If that means a missing value, make it blank."
+                    )
 
     def _refuse_errors(self, column: str, errors: list[str]) -> None:
         if errors:

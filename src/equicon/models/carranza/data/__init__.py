@@ -134,7 +134,7 @@ class Data(TasteData):
     def pricing(self) -> PricingRegression:
         """The pricing equation (19)."""
         prices = self.price_term.matrix[:, 0]
-        return PricingRegression(self.panel, self.cost_terms, prices, self._clusterings)
+        return PricingRegression(self.panel, self.cost_terms, prices, self.clusterings)
 
     @property
     def chosen_quality(self) -> Array:

@@ -81,9 +81,7 @@ def static_logit(fit: Result[Data]) -> Analysis:
     constant = constant.select([len(data.effects) == 1])
     if data.gmm.size < len(terms.names) or not terms.names:
         raise InputError("The static logit needs coefficients, and instruments for all of them.")
-    gmm = Gmm(
-        terms + constant, data._instruments[0] + constant, data.effects[1:], data._clusterings
-    )
+    gmm = Gmm(terms + constant, data._instruments[0] + constant, data.effects[1:], data.clusterings)
     beta, xi = gmm.regress(data.panel.logit_utility, np.eye(gmm.size))
     moves = scaled_inverse(gmm.slopes(np.empty((0, rows)))) @ gmm.contributions(xi).T
     table = fit.params.loc[list(terms.names)].set_axis(["dynamic", "dynamic_std_error"], axis=1)

@@ -69,12 +69,12 @@ class Products(ProductData):
         return [self.panel.markets.codes, *super().effects]
 
     @cached_property
-    def _clusterings(self) -> list[Array]:
+    def clusterings(self) -> list[Array]:
         # The error in a nest's sales reaches all its products through the share within the nest.
         if self.spec.errors == "sales" and self.nests is not None and not self.spec.cluster:
             levels = self.panel.markets.codes, self.nests
             return [codes for codes in levels if codes.max() + 1 >= _ENOUGH_CLUSTERS][:1]
-        return super()._clusterings
+        return super().clusterings
 
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are endogenous: those with the price, and the share within the nest."""
