@@ -178,6 +178,20 @@ def test_simulated_data_count_the_error_of_draws_that_did_not_make_them(
     assert ("simulation_error" in fit.details) == counted
 
 
+def test_too_few_nodes_have_a_warning_with_what_one_more_would_do():
+    design = {"markets": 40, "products": 15, "truth": {"sigma[x1]": 2.0}}
+    frame = equicon.from_spec("blp", simulation=design, nodes=31).tables["products"].frame
+    keys = {"random": "0 + x1 + prices", "steps": 1}
+    few, more, many = (static(frame, nodes=nodes, **keys) for nodes in (7, 8, 25))
+    shifts = (more.params["estimate"] - few.params["estimate"]).abs() / few.params["std_error"]
+    found = few.details["quadrature_error"]
+    assert found["parameter"] == shifts.idxmax() and shifts.max() > 2
+    # The prediction is of the first order.
+    assert found["shift_in_std_errors"] == pytest.approx(shifts.max(), rel=0.25)
+    assert warned(few, "7 nodes are too few") and not warned(many, "nodes")
+    assert warned(static(frame, integration="sparse-grid", nodes=4, **keys), "4 nodes are too few")
+
+
 def test_hansens_test_does_not_take_the_error_of_the_draws_for_the_models():
     keys = {"linear": "1 + x1 + x2", "random": "0 + x1 + prices"}
     design = {"markets": 30, "products": 10, "xi_sd": 0.02}

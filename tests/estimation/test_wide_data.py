@@ -61,7 +61,8 @@ def test_the_estimate_of_memory_counts_the_instruments():
 def test_redrawn_data_are_those_of_the_other_seed(spec, keys):
     model = equicon.from_spec(spec, **keys)
     data = model._data
-    shared, fresh = data.redrawn(7), data.replace(seed=7, integration="halton", agents=None)
+    other = {"seed": 7, "integration": "halton"}
+    shared, fresh = data.with_nodes(**other), data.replace(**other, agents=None)
     assert shared.joint_gmm is data.joint_gmm
     np.testing.assert_array_equal(shared.population.traits, fresh.population.traits)
     np.testing.assert_allclose(shared.joint_gmm.basis, fresh.joint_gmm.basis, atol=1e-12)

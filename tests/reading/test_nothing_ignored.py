@@ -1,6 +1,7 @@
 """Input that once changed an answer, or failed to, without a word."""
 
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -275,12 +276,14 @@ def test_a_saved_run_opens_although_its_input_is_now_refused(tmp_path):
         ({"instruments": "x2 + I(prices**2)"}, "'I(prices**2)' serves as an instrument"),
         ({"instruments": "x1 + x2", "endogenous": "x1"}, "'x1' serves as an instrument"),
         ({"instruments": "prices"}, None),
+        ({"costs": "1 + x1", "supply_instruments": "shares"}, "'shares' serves as an instrument"),
+        ({"linear": "1 + firm_ids + market_ids"}, "'firm_ids' enters a formula as a number"),
     ],
 )
 def test_a_formula_that_hardly_means_what_it_says_has_a_warning(keys, words):
     frame = equicon.from_spec("blp", simulation={"markets": 8}).tables["products"].frame
     fit = equicon.BLP(frame, **{"linear": "1 + x1"} | keys).estimate("nfxp")
-    found = [warning for warning in fit.warnings if "minus sign" in warning or "serves" in warning]
+    found = [warning for warning in fit.warnings if re.search("minus sign|serves|enters", warning)]
     assert [words in warning for warning in found] == [True] * bool(words)
 
 

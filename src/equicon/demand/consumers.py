@@ -293,12 +293,12 @@ class TasteData(ProductData):
         """Where the draws are our own, whether a table of agents can hold nothing but them."""
         return not (self.draws_nodes or self.spec.demographics)
 
-    def redrawn(self, seed: int) -> Self:
-        """The same data with plain Halton draws from another seed, in place of our own draws."""
+    def with_nodes(self, **keys: Any) -> Self:
+        """The same data with the nodes or draws that some keys give, in place of our own."""
         tables = dict(self.tables)
         if self.agents_are_draws:
             tables.pop("agents", None)
-        spec = replace(self.spec, seed=seed, integration="halton", agents=None)
+        spec = replace(self.spec, agents=None, **keys)
         other = replace(self, spec=spec, tables=tables, importance_draws=None)
         # The products and their regressions, which take long if they are wide, are the same.
         for name in ("panel", "linear_terms", "_instruments", "gmm", "joint_gmm"):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +13,12 @@ from equicon.data.formulas.design import Design, design, excluded_instruments
 from equicon.data.formulas.groups import groups
 from equicon.data.markets.panel import Panel, read_panel
 from equicon.demand.spec import ProductSpec
+from equicon.demand.spec_warnings import (
+    default_discount,
+    ids_as_numbers,
+    invalid_instrument,
+    second_prices,
+)
 from equicon.econometrics.gmm import Gmm
 from equicon.econometrics.instruments import built_instruments
 from equicon.econometrics.linear import demeaned, dependent_columns, winsorised
@@ -146,44 +151,6 @@ class ProductData(BaseData):
             return False
         return len(by_group.names) in dependent_columns((by_group + self.price_term).matrix)
 
-    def _second_prices(self) -> list[str]:
-        """Warnings where `linear` has the price in a form that was likely meant as the only one."""
-        terms = self.linear_terms
-        return [
-            f"'{name}' in 'linear' comes beside the term '{self.spec.price}', which the key "
-            f"'price' adds by default. To have it alone, take it out and set price = \"{name}\"."
-            for name, factors, priced in zip(
-                terms.names, terms.factors, self.involves_price(terms), strict=True
-            )
-            if self._has_default_price and priced and name not in self.price_term.names
-            if len(factors) == 1 and re.match(r"(np\.)?(log|sqrt)|[^(]*$", name)
-        ]
-
-    def _invalid_instruments(self) -> list[str]:
-        """Warnings of instruments that ξ moves. To name a term of price is taken as meant."""
-        terms, named = self.instruments, self._named_endogenous
-        return [
-            f"'{name}' serves as an instrument, but depends on sales, the price or a term of "
-            "'endogenous', and so on unobserved quality. Take it out of 'instruments' or, if it "
-            "is in 'linear', name it in 'endogenous'."
-            for name, used in zip(terms.names, terms.uses, strict=True)
-            if used & self.sales_columns
-            or any(columns <= used for columns in named.uses if columns)
-            or (used & self.price_columns and name not in self._all_terms.names)
-        ]
-
-    def _default_discount(self) -> list[str]:
-        """A warning if the periods are years, since a default discount factor is for less."""
-        default = getattr(type(self.spec), "discount", None)
-        if default is None or vars(self.spec)["discount"] != default:
-            return []
-        labels = self.panel.table.ids("period_ids").labels
-        note = (
-            f"The periods look like years, but 'discount' is {default}, the default for shorter "
-            "ones. Set it to the discount factor for a year, such as 0.9."
-        )
-        return [note] * all(label in range(1900, 2100) for label in labels)
-
     @cached_property
     def _named_endogenous(self) -> Design:
         return design(self.panel.table, self.spec.endogenous or "0", "endogenous")
@@ -230,8 +197,23 @@ class ProductData(BaseData):
 
     @property
     def warnings(self) -> list[str]:
-        doubts = [*self._second_prices(), *self._instruments[1], *self._invalid_instruments()]
-        return [*super().warnings, *doubts, *self._default_discount()]
+        table, terms, price = self.panel.table, self.linear_terms, self.price_term
+        found = [*super().warnings, *self._instruments[1], *ids_as_numbers(self._all_terms)]
+        if self._has_default_price:
+            priced = terms.select(self.involves_price(terms))
+            others = priced.select(name not in price.names for name in priced.names)
+            found += second_prices(others, self.spec.price)
+        return [*found, *self._invalid(self.instruments), *default_discount(self.spec, table)]
+
+    def _invalid(self, instruments: Design) -> list[str]:
+        """Warnings of instruments that ξ moves. To name a term of price is taken as meant."""
+        return [
+            invalid_instrument(name)
+            for name, used in zip(instruments.names, instruments.uses, strict=True)
+            if used & self.sales_columns
+            or any(columns <= used for columns in self._named_endogenous.uses if columns)
+            or (used & self.price_columns and name not in self._all_terms.names)
+        ]
 
     @property
     def _effects_name(self) -> str:

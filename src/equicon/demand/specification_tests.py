@@ -9,8 +9,8 @@ import numpy as np
 from equicon.demand.consumers import TasteData
 from equicon.demand.data import ProductData
 from equicon.demand.error_warnings import lone_terms, small_sample, unclustered
+from equicon.demand.integration_error import with_integration_error
 from equicon.demand.price_warnings import DemandClass, price_warnings
-from equicon.demand.simulation_error import with_simulation_error
 from equicon.econometrics.linear import demeaned
 from equicon.econometrics.relevance import FirstStage, first_stages, is_instrument
 from equicon.errors import listed
@@ -27,9 +27,9 @@ _MORE = "Add cost shifters to 'instruments', or set built_instruments = \"differ
 
 
 def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Estimate) -> Estimate:
-    """The estimate with its error of simulation, the strength of its instruments, and doubts."""
+    """The estimate with its error of integration, the strength of its instruments, and doubts."""
     if isinstance(data, TasteData):
-        estimate = with_simulation_error(data, run, estimate)
+        estimate = with_integration_error(data, run, estimate)
     gmm = data.gmm
     terms = data.linear_terms | data.price_term
     matrix = demeaned(terms.matrix, data.effects)

@@ -167,6 +167,11 @@ class ChoiceData(TypeData):
         return max(-logit, float(1 / (_START_MARKUP * least)))
 
     @property
+    def warnings(self) -> list[str]:
+        of_supply = [] if self.firms is None else self._invalid(self.cost_instruments)
+        return [*super().warnings, *of_supply]
+
+    @property
     def _all_terms(self) -> Design:
         return super()._all_terms + self.cost_terms
 

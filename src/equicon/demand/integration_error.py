@@ -1,13 +1,14 @@
-"""What a finite number of draws adds to the variance of the estimates.
+"""The error of standing a finite number of consumers in for all.
 
-Scrambled Halton draws with different seeds are independent. So the equilibrium is solved at the
-estimates with a few other seeds, one Gauss-Newton step gives what each would have estimated, and
-the covariance of those estimates is added to that of sampling. So is that of the moments, in
-Hansen's test.
+The equilibrium is solved at the estimates with other consumers, and one Gauss-Newton step gives
+what they would have estimated. Scrambled Halton draws with different seeds are independent, so
+the covariance over a few seeds is added to that of sampling, for the estimates and in Hansen's
+test. The error of a quadrature rule is a bias, which a rule with more nodes shows.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,8 +18,9 @@ import pandas as pd
 from equicon.data.markets.agents import Agents
 from equicon.demand.consumers import TasteData
 from equicon.demand.inference import infer, outcome_of, with_hansen_j
+from equicon.econometrics.integration import RULES
 from equicon.econometrics.restrictions import restricted_influence
-from equicon.errors import EquilibriumError
+from equicon.errors import EquilibriumError, InputError
 from equicon.estimation.run import Estimate, Run
 from equicon.program import Array, System
 from equicon.solvers import Equilibrium, Solution
@@ -26,40 +28,80 @@ from equicon.solvers import Equilibrium, Solution
 _OTHER_SEEDS = 4
 # The draws deserve a warning if they make a standard error this many times as large.
 _INFLATION = 3.0
+# A rule does if the next moves an estimate by so many standard errors, and this share of its size.
+# The two tend to err on opposite sides, so the bias is about half of that.
+_STD_ERRORS, _OF_ESTIMATE = 2.0, 0.005
 
 
-class _UnderSeed(NamedTuple):
-    """What a seed would have given, to first order."""
+class _Alternative(NamedTuple):
+    """What other consumers would have given, to first order."""
 
     #: The change in the estimates.
     change: pd.Series[float]
     #: The solver's objective at those estimates.
     objective: float
-    #: ξ, and ω if there are costs, at the searched parameters of the model's own seed.
+    #: ξ, and ω if there are costs, at the searched parameters that were estimated.
     residuals: Array
 
 
-def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Estimate:
-    """The estimate with the variance that its draws add, unless they are the true consumers."""
-    sampled, spec = estimate.covariance, data.spec
-    drawn = data.has_own_draws and spec.integration in ("halton", "importance")
-    if not drawn or sampled is None or data.population.weights.size == 1:
+def with_integration_error(data: TasteData, run: Run, estimate: Estimate) -> Estimate:
+    """The estimate with the error of our own nodes or draws, unless they are the true consumers."""
+    if not data.has_own_draws or estimate.covariance is None or data.population.weights.size == 1:
         return estimate
-    # Draws that made simulated shares have no error. Importance draws never did, and a sigma below
+    # Nodes that made simulated shares have no error. Importance draws never did, and a sigma below
     # zero has turned the draws into other consumers than the true ones.
-    are_true = data.truth is not None and data.truth.own_draws and spec.integration == "halton"
+    rule = data.spec.integration
+    are_true = data.truth is not None and data.truth.own_draws and rule != "importance"
     sigmas = (estimate.params[t.parameter.name] for t in data.tastes if t.trait == t.term)
     if are_true and min(sigmas, default=0.0) >= 0:
         return estimate
-    run.monitor.say("measuring the error of simulation")
+    return (_with_finer_rule if rule in RULES else _with_other_seeds)(data, run, estimate)
+
+
+def _with_finer_rule(data: TasteData, run: Run, estimate: Estimate) -> Estimate:
+    """The estimate with what one more node in each dimension would do to it."""
+    assert estimate.covariance is not None
+    nodes, names = data.spec.nodes, estimate.covariance.index
+    if names.empty:
+        return estimate
+    run.monitor.say("checking the nodes")
     try:
-        changes, objectives, residuals = zip(*_under_seeds(data, run, estimate), strict=True)
+        _, finer = _alternatives(data, run, estimate, [data.with_nodes(nodes=nodes + 1)])
+    except (EquilibriumError, InputError):
+        note = (
+            f"The {nodes} nodes could not be checked: with one more, the model has no equilibrium "
+            "at these estimates, or needs too much memory. Try other 'nodes'."
+        )
+        return estimate.adding([note])
+    shift, variances = finer.change.reindex(names).abs(), np.diag(estimate.covariance)
+    in_errors = (shift / pd.Series(variances, names).where(variances > 0) ** 0.5).fillna(0.0)
+    sizes = pd.Series(estimate.params).reindex(names).abs()
+    large = in_errors.where(shift > _OF_ESTIMATE * sizes, 0.0)
+    note = (
+        f"{nodes} nodes are too few for tastes that are this dispersed: one more would move "
+        f"'{large.idxmax()}' by about {large.max():.2g} standard errors. Raise 'nodes'."
+    )
+    report = {"parameter": in_errors.idxmax(), "shift_in_std_errors": float(in_errors.max())}
+    return estimate.adding([note] * bool(large.max() > _STD_ERRORS), quadrature_error=report)
+
+
+def _with_other_seeds(data: TasteData, run: Run, estimate: Estimate) -> Estimate:
+    """The estimate with the variance that its draws add."""
+    sampled, spec = estimate.covariance, data.spec
+    assert sampled is not None
+    run.monitor.say("measuring the error of simulation")
+    seeds = range(spec.seed + 1, spec.seed + 1 + _OTHER_SEEDS)
+    # Plain draws stand in for importance draws, and have the larger error.
+    others = (data.with_nodes(integration="halton", seed=seed) for seed in seeds)
+    try:
+        found = _alternatives(data, run, estimate, others)
     except EquilibriumError:
         note = (
             "With other draws the model has no equilibrium at these estimates, so they depend on "
             "the draws by more than the standard errors allow for. Raise 'draws'."
         )
         return estimate.adding([note])
+    changes, objectives, residuals = zip(*found, strict=True)
     covariance = sampled + pd.DataFrame(changes).reindex(columns=sampled.index).cov().fillna(0.0)
     variances = pd.Series(np.diag(sampled), sampled.index)
     inflation = (np.diag(covariance) / variances[variances > 0].reindex(sampled.index)) ** 0.5
@@ -77,8 +119,10 @@ def with_simulation_error(data: TasteData, run: Run, estimate: Estimate) -> Esti
     return widened.adding([note] * (factor > _INFLATION), simulation_error=report)
 
 
-def _under_seeds(data: TasteData, run: Run, estimate: Estimate) -> list[_UnderSeed]:
-    """What the model's own seed gives, and then what each of some others would."""
+def _alternatives(
+    data: TasteData, run: Run, estimate: Estimate, others: Iterable[TasteData]
+) -> list[_Alternative]:
+    """What the model's own consumers give, and then what each of some others would."""
     solution, weights = estimate.solution, estimate.state["weights"]
     system, reduced, x = solution.system, solution.reduced, solution.x
     assert reduced is not None
@@ -94,9 +138,7 @@ def _under_seeds(data: TasteData, run: Run, estimate: Estimate) -> list[_UnderSe
 
     base = params(data, system, x)
 
-    def under(seed: int) -> _UnderSeed:
-        # Plain draws stand in for importance draws, and have the larger error.
-        other = data.redrawn(seed)
+    def under(other: TasteData) -> _Alternative:
         rival = run.system(other, estimate.state)
         equilibrium = Equilibrium(rival, run.profile, run.monitor)
         start = system.unpack(x)
@@ -106,10 +148,10 @@ def _under_seeds(data: TasteData, run: Run, estimate: Estimate) -> list[_UnderSe
         moments = rival.residual_values(solved)
         step = influence @ (moments - own)
         change = params(other, rival, solved) + params(data, system, x + step @ tangents) - 2 * base
-        return _UnderSeed(change, ((moments + slopes @ step) ** 2).sum(), residuals(rival, solved))
+        objective = ((moments + slopes @ step) ** 2).sum()
+        return _Alternative(change, objective, residuals(rival, solved))
 
-    seeds = range(data.spec.seed + 1, data.spec.seed + 1 + _OTHER_SEEDS)
-    return [_UnderSeed(0 * base, (own**2).sum(), residuals(system, x)), *map(under, seeds)]
+    return [_Alternative(0 * base, (own**2).sum(), residuals(system, x)), *map(under, others)]
 
 
 def _of_nearest_consumers(
