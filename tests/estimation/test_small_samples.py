@@ -82,3 +82,14 @@ def test_a_dummy_for_one_row_or_cluster_has_a_warning(keys, lone):
     fit = BLP(frame.assign(**dummies), linear="x + row + one + two", steps=1, **keys).estimate()
     (warning,) = fit.warnings
     assert f"bears on each of {lone}, so" in warning
+
+
+def test_noise_is_called_weak_though_few_clusters_inflate_its_f_statistic():
+    fits = []
+    for seed in range(20):
+        frame, noise = (logit(own, 40, 5, 33, 1.0) for own in (seed, seed + 100))
+        frame.update(noise.filter(like="instruments"))
+        fits.append(BLP(frame, linear="1 + x", cluster="market_ids", steps=1).estimate("nfxp"))
+    assert sum(fit.details["first_stage"]["prices"]["f_statistic"] > 10 for fit in fits) >= 8
+    assert sum("should be above 57" in " ".join(fit.warnings) for fit in fits) >= 18
+    assert not fitted(0, (40, 5, 33, 1.0), cluster="market_ids", steps=1).warnings

@@ -39,7 +39,7 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
 
     def strength(columns: Mapping[str, Array], conditional: bool) -> dict[str, FirstStage]:
         stacked = np.reshape(list(columns.values()), (-1, len(matrix))).T
-        found = first_stages(gmm.basis, included, stacked, gmm.clustered, conditional=conditional)
+        found = first_stages(gmm, included, stacked, conditional=conditional)
         return dict(zip(columns, found, strict=False))
 
     endogenous = dict(zip(names[~exogenous & varies], matrix.T[~exogenous & varies], strict=True))
@@ -55,7 +55,10 @@ def review(demand: DemandClass | None, data: ProductData, run: Run, estimate: Es
     # A term needs no instrument if its coefficient is fixed, or is a normalisation.
     estimated = {name for name in estimate.params if not data.settings.is_fixed(name)}
     first = {name: stage for name, stage in first.items() if {name, f"mu[{name}]"} & estimated}
-    doubts = [*_weak(first, apart), *small_sample(data, estimate), *lone_terms(data, estimate)]
+    # Many instruments and few clusters inflate an F statistic by about this factor.
+    inflation = gmm.sample_size / max(gmm.sample_size - gmm.size + included.shape[1], 1)
+    doubts = list(_weak(first, apart, round(_WEAK * inflation)))
+    doubts += [*small_sample(data, estimate), *lone_terms(data, estimate)]
     if not _is_exact(estimate):
         regressors = dict(zip(names[varies], matrix.T[varies], strict=True))
         doubts += [*_rejected(estimate), *unclustered(data, estimate, regressors)]
@@ -80,12 +83,14 @@ def _outcome_slopes(data: ProductData, estimate: Estimate) -> dict[str, Array]:
     return dict(zip(names, demeaned(slopes.T, data.effects).T, strict=True))
 
 
-def _weak(first: Mapping[str, FirstStage], apart: Mapping[str, FirstStage]) -> Iterator[str]:
-    weak = {name: stage for name, stage in first.items() if stage.f_statistic < _WEAK}
+def _weak(
+    first: Mapping[str, FirstStage], apart: Mapping[str, FirstStage], needed: int
+) -> Iterator[str]:
+    weak = {name: stage for name, stage in first.items() if stage.f_statistic < needed}
     for name, stage in weak.items():
         yield (
             f"The instruments are weak for '{name}': its first-stage F statistic is "
-            f"{stage.f_statistic:.3g}, and should be above {_WEAK:g}. The estimates may be biased "
+            f"{stage.f_statistic:.3g}, and should be above {needed}. The estimates may be biased "
             f"and their standard errors too small. {_MORE}."
         )
     if vague := [n for n, stage in apart.items() if stage.p_value > _RELEVANT and n not in weak]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import betainc
 
 from equicon.data.values.identifiers import joint_codes
 from equicon.econometrics.linear import group_sums
@@ -39,3 +40,8 @@ def clustered(scores: Array, clusterings: Sequence[Array]) -> Array:
     a, b, twice = (group_sums(scores, codes) for codes in (*clusterings, joint_codes(*clusterings)))
     values, vectors = np.linalg.eigh(a.T @ a + b.T @ b - twice.T @ twice)
     return np.asarray((vectors * np.sqrt(np.maximum(values, 0))).T)
+
+
+def hotelling_tail(statistic: float, freedom: int, count: int) -> float:
+    """The p value of a Wald statistic whose covariance comes from `count` independent scores."""
+    return float(betainc(max(count - freedom, 1) / 2, freedom / 2, count / (count + statistic)))

@@ -14,11 +14,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import betainc
 
 from equicon.data.formulas.design import Design
 from equicon.data.values.identifiers import joint_codes
-from equicon.econometrics.covariance import clustered
+from equicon.econometrics.covariance import clustered, hotelling_tail
 from equicon.econometrics.linear import demeaned, dependent_columns, gram_root, scaled_inverse
 from equicon.errors import InputError, first_few
 from equicon.program import Array, Expression, Index, Program, System, data
@@ -187,9 +186,8 @@ class Gmm:
         spread = (moments - moments.mean(axis=1, keepdims=True)) / max(seeds - 1, 1) ** 0.5
         ridge, own = np.vstack([spread, np.eye(seeds)]), np.r_[moments[:, 0], np.zeros(seeds)]
         statistic = float(((own - ridge @ scaled_inverse(ridge) @ own) ** 2).sum())
-        # The covariance is itself estimated, so this is Hotelling's distribution.
-        count, scaled = self.sample_size, statistic * max(1 - self.absorbed / self._rows, 0.0)
-        p_value = float(betainc(max(count - freedom, 1) / 2, freedom / 2, count / (count + scaled)))
+        scaled = statistic * max(1 - self.absorbed / self._rows, 0.0)
+        p_value = hotelling_tail(scaled, freedom, self.sample_size)
         return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 
     def _demeaned(self, outcome: Array) -> Array:

@@ -2,17 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
+from equicon.econometrics.covariance import hotelling_tail
+from equicon.econometrics.gmm import Gmm
 from equicon.econometrics.linear import gram_root, scaled_inverse
 from equicon.program import Array
-
-#: From the scores of each row to a matrix whose Gram matrix is their robust covariance.
-Clustering = Callable[[Array], Array]
 
 _SPANNED = 1e-7
 
@@ -33,21 +30,20 @@ def is_instrument(basis: Array, columns: Array) -> Array:
 
 
 def first_stages(
-    basis: Array, included: Array, columns: Array, clustered: Clustering, *, conditional: bool
+    gmm: Gmm, included: Array, columns: Array, *, conditional: bool
 ) -> list[FirstStage]:
     """The first stage of each endogenous column.
 
     Args:
-        basis: An orthonormal basis of all instruments.
+        gmm: The instruments and the clusters.
         included: The exogenous regressors, which are among the instruments.
         columns: The endogenous regressors. For a nonlinear parameter that is the derivative of ξ.
-        clustered: How scores are summed within clusters.
         conditional: Whether to take out first what the other columns' fitted values explain
             (Sanderson and Windmeijer 2016). That asks whether a parameter can be told from the
             others, and not only whether the instruments move its column.
     """
-    rotation = np.linalg.qr(basis.T @ included, mode="complete")[0]
-    own, excluded = np.split(basis @ rotation, [included.shape[1]], axis=1)
+    rotation = np.linalg.qr(gmm.basis.T @ included, mode="complete")[0]
+    own, excluded = np.split(gmm.basis @ rotation, [included.shape[1]], axis=1)
     columns = columns - own @ (own.T @ columns)
     explained, count = excluded.T @ columns, columns.shape[1]
     freedom = excluded.shape[1] - (count - 1) * conditional
@@ -58,10 +54,11 @@ def first_stages(
             slopes = scaled_inverse(explained[:, others]) @ explained[:, at]
             column = column - columns[:, others] @ slopes
         fitted = excluded.T @ column
-        scores = clustered(excluded * (column - excluded @ fitted)[:, None])
+        scores = gmm.clustered(excluded * (column - excluded @ fitted)[:, None])
         root = np.linalg.pinv(gram_root(scores))
         wald = float(((fitted @ root) ** 2).sum()) if root.any() else np.inf * fitted.any()
         wald = float(np.nan_to_num(wald, posinf=1e300))
         share = float(fitted @ fitted / (column @ column)) if column.any() else 0.0
-        found.append(FirstStage(wald / freedom, float(chdtrc(freedom, wald)), share))
+        p_value = hotelling_tail(wald, freedom, gmm.sample_size)
+        found.append(FirstStage(wald / freedom, p_value, share))
     return found
