@@ -45,6 +45,15 @@ def test_a_warning_says_by_how_much_the_errors_are_too_small(design, keys, facto
     assert stats.kstest(tests["p_value"], "uniform").pvalue > 0.01
 
 
+def test_dummies_use_up_rows_as_absorbed_effects_do():
+    frame = logit(0, 2, 120, 4, 0.0)
+    absorbed = BLP(frame, linear="1 + x", absorb="product_ids", steps=1).estimate("nfxp")
+    dummies = BLP(frame, linear="1 + x + C(product_ids)", steps=1).estimate("nfxp")
+    assert dummies.params.loc["prices"].tolist() == pytest.approx(absorbed.params.loc["prices"])
+    for fit in (absorbed, dummies):
+        assert any("use up 5" in warning and "about 1.4." in warning for warning in fit.warnings)
+
+
 def test_hansens_p_value_is_hotellings():
     test = fitted(0, (35, 4, 9, 1.0), cluster="market_ids").details["hansen_j"]
     assert test["degrees_of_freedom"] == 8

@@ -28,7 +28,7 @@ def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
             f"There are only {count} clusters in '{data.spec.cluster}', so the standard errors are "
             f"likely to be too small. Cluster at a level that has {_FEW_CLUSTERS} or more."
         )
-    size, rows, absorbed = data.gmm.sample_size, len(data.panel.table), data.gmm.absorbed
+    size = data.gmm.sample_size
     spare = estimate.details.get("hansen_j", {}).get("degrees_of_freedom", 0)
     is_efficient = spare and (data.spec.steps > 1 or data.updates_first_weights)
     if is_efficient and (factor := size / max(size - spare - 1, 1)) > _UNDERSTATED:
@@ -38,11 +38,11 @@ def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
             f"are likely to be too small, by a factor of about {factor:.1f}. Use steps = 1, or "
             "fewer instruments."
         )
-    if (factor := _shrinkage(data)) > _UNDERSTATED and not data.corrects_for_effects:
+    if (factor := data.gmm.shrinkage) > _UNDERSTATED and not data.corrects_for_effects:
         yield (
-            f"The absorbed effects use up {absorbed:,} of the {rows:,} rows, so the standard "
-            f"errors are likely to be too small, by a factor of about {factor:.1f}. Set 'cluster' "
-            "to the column of the effect with the most groups, or absorb fewer."
+            f"The fixed effects and other terms use up {1 - factor**-2:.0%} of the rows, so the "
+            f"standard errors are likely to be too small, by a factor of about {factor:.1f}. "
+            "Absorb the effect with the most groups and set 'cluster' to its column, or use fewer."
         )
 
 
@@ -56,7 +56,7 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
     table, basis = data.panel.table, data.gmm.basis
     inverse = scaled_inverse(basis.T @ np.transpose(list(terms.values())))
     scores = (weights := basis @ inverse.T) * estimate.rows[["xi"]].to_numpy()
-    robust, found = _shrinkage(data) * np.linalg.norm(scores, axis=0), []
+    robust, found = data.gmm.shrinkage * np.linalg.norm(scores, axis=0), []
     for column in filter(table.has, ("product_ids", "market_ids", "period_ids")):
         codes, labels = table.ids(column)
         if len(labels) >= _FEW_CLUSTERS:
@@ -90,9 +90,3 @@ def lone_terms(data: ProductData, estimate: Estimate) -> Iterator[str]:
             f"{first_few([repr(name) for name in lone])}, so the standard error leaves out that "
             "one's noise, and is far too small. Do not test such a coefficient, or pool categories."
         )
-
-
-def _shrinkage(data: ProductData) -> float:
-    """How many times smaller than ξ itself the residuals are, once the effects are fitted."""
-    rows = len(data.panel.table)
-    return float(np.sqrt(rows / max(rows - data.gmm.absorbed, 1)))

@@ -90,6 +90,12 @@ class Gmm:
         return sum(int(groups.max()) for groups in effects)
 
     @property
+    def shrinkage(self) -> float:
+        """How many times smaller than the errors their residuals are, as the covariance sees it."""
+        fitted = self.absorbed + (0 if self._clusters else len(self.names))
+        return float(np.sqrt(self._rows / max(self._rows - fitted, 1)))
+
+    @property
     def sample_size(self) -> int:
         """From how many independent rows or clusters the moments' covariance is estimated."""
         counts = (int(codes.max()) + 1 for codes in self._clusters)
@@ -186,8 +192,7 @@ class Gmm:
         spread = (moments - moments.mean(axis=1, keepdims=True)) / max(seeds - 1, 1) ** 0.5
         ridge, own = np.vstack([spread, np.eye(seeds)]), np.r_[moments[:, 0], np.zeros(seeds)]
         statistic = float(((own - ridge @ scaled_inverse(ridge) @ own) ** 2).sum())
-        scaled = statistic * max(1 - self.absorbed / self._rows, 0.0)
-        p_value = hotelling_tail(scaled, freedom, self.sample_size)
+        p_value = hotelling_tail(statistic / self.shrinkage**2, freedom, self.sample_size)
         return {"statistic": statistic, "degrees_of_freedom": freedom, "p_value": p_value}
 
     def _demeaned(self, outcome: Array) -> Array:
