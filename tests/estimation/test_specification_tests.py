@@ -216,6 +216,9 @@ def test_rivers_vuong_does_not_prefer_a_model_for_its_lucky_draws():
     best, *_, worst = sorted(fits, key=lambda fit: fit.objective)
     found = best.analyze("rivers-vuong", other=worst).table["value"]
     assert abs(found["statistic"]) < 1.96
+    earlier = replace(best, details={"simulation_error": {"std_error_factor": 2.0}})
+    again = earlier.analyze("rivers-vuong", other=worst).table["value"]
+    assert again["statistic"] == pytest.approx(found["statistic"], rel=1e-4)
     as_given = [replace(fit, details={}) for fit in (best, worst)]
     assert as_given[0].analyze("rivers-vuong", other=as_given[1]).table["value"]["statistic"] < -3
 
