@@ -192,6 +192,13 @@ def test_too_few_nodes_have_a_warning_with_what_one_more_would_do():
     assert warned(static(frame, integration="sparse-grid", nodes=4, **keys), "4 nodes are too few")
 
 
+def test_hansens_test_passes_a_true_model_with_almost_no_noise():
+    keys = {"linear": "1 + x1 + x2", "random": "0 + x1 + prices"}
+    design = {"markets": 30, "products": 10, "xi_sd": 0.001}
+    frame = BLP(simulation=design, integration="gauss-hermite", **keys).tables["products"].frame
+    assert not warned(BLP(frame, integration="gauss-hermite", **keys).estimate("nfxp"), "Hansen")
+
+
 def test_hansens_test_does_not_take_the_error_of_the_draws_for_the_models():
     keys = {"linear": "1 + x1 + x2", "random": "0 + x1 + prices"}
     design = {"markets": 30, "products": 10, "xi_sd": 0.02}

@@ -155,15 +155,14 @@ class ProductData(BaseData):
     def _named_endogenous(self) -> Design:
         return design(self.panel.table, self.spec.endogenous or "0", "endogenous")
 
+    def _has_endogenous(self, used: frozenset[str]) -> bool:
+        """Whether some columns include all those of a term of `endogenous`."""
+        return any(columns <= used for columns in self._named_endogenous.uses if columns)
+
     @property
     def sales_columns(self) -> set[str | None]:
         """The columns that hold sales, as the table spells them."""
         return {self.panel.table.header(name) for name in ("shares", "quantities")}
-
-    @property
-    def cluster_count(self) -> float:
-        """The number of clusters in the coarser way, or infinity if errors are not clustered."""
-        return min((int(codes.max()) + 1 for codes in self.clusterings), default=np.inf)
 
     def involves_price(self, terms: Design) -> list[bool]:
         """Which terms are functions of the price column, and so endogenous."""
@@ -173,9 +172,8 @@ class ProductData(BaseData):
 
     def is_endogenous(self, terms: Design) -> list[bool]:
         """Which terms use the price, or all the columns of a term of `endogenous`."""
-        named = self._named_endogenous
         return [
-            priced or any(columns <= used for columns in named.uses if columns)
+            priced or self._has_endogenous(used)
             for priced, used in zip(self.involves_price(terms), terms.uses, strict=True)
         ]
 
@@ -211,7 +209,7 @@ class ProductData(BaseData):
             invalid_instrument(name)
             for name, used in zip(instruments.names, instruments.uses, strict=True)
             if used & self.sales_columns
-            or any(columns <= used for columns in self._named_endogenous.uses if columns)
+            or self._has_endogenous(used)
             or (used & self.price_columns and name not in self._all_terms.names)
         ]
 
@@ -244,7 +242,7 @@ class ProductData(BaseData):
         return self.linear_terms + self.price_term
 
     def check_estimable(self) -> None:
-        if (count := self.cluster_count) < _FEWEST_CLUSTERS:
+        if (count := self.gmm.cluster_count) < _FEWEST_CLUSTERS:
             raise InputError(
                 f'{self.panel.table.name}: cluster = "{self.spec.cluster}" makes only {count} '
                 f"cluster{'s' * (count > 1)}, from which no standard error can be estimated. "

@@ -23,7 +23,7 @@ _CORRELATED, _EFFECTIVE = 1.5, 20
 
 def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
     """Where there are too few clusters or rows for formulas that take the sample to be large."""
-    if (count := data.cluster_count) < _FEW_CLUSTERS:
+    if (count := data.gmm.cluster_count) < _FEW_CLUSTERS:
         yield (
             f"There are only {count} clusters in '{data.spec.cluster}', so the standard errors are "
             f"likely to be too small. Cluster at a level that has {_FEW_CLUSTERS} or more."
@@ -34,7 +34,7 @@ def small_sample(data: ProductData, estimate: Estimate) -> Iterator[str]:
     if is_efficient and (factor := size / max(size - spare - 1, 1)) > _UNDERSTATED:
         yield (
             f"The efficient weights of {data.joint_gmm.size} moments rest on only {size} "
-            f"independent {'clusters' if count < np.inf else 'rows'}, so the standard errors "
+            f"independent {'clusters' if data.clusterings else 'rows'}, so the standard errors "
             f"are likely to be too small, by a factor of about {factor:.1f}. Use steps = 1, or "
             "fewer instruments."
         )
@@ -51,7 +51,7 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
 
     That is judged by two-stage least squares on the `terms`, from which any effects are absorbed.
     """
-    if data.cluster_count < np.inf or estimate.rows is None or not terms:
+    if data.clusterings or estimate.rows is None or not terms:
         return
     table, basis = data.panel.table, data.gmm.basis
     inverse = scaled_inverse(basis.T @ np.transpose(list(terms.values())))
@@ -77,7 +77,7 @@ def unclustered(data: ProductData, estimate: Estimate, terms: Mapping[str, Array
 def lone_terms(data: ProductData, estimate: Estimate) -> Iterator[str]:
     """Where a term is zero outside one row or cluster, whose residual it then takes up."""
     terms, covariance = data.linear_terms, estimate.covariance
-    units = [np.arange(len(data.panel.table))] if data.cluster_count == np.inf else data.clusterings
+    units = data.clusterings or [np.arange(len(data.panel.table))]
     lone = [
         name
         for name, values in zip(terms.names, terms.matrix.T, strict=True)
@@ -86,7 +86,7 @@ def lone_terms(data: ProductData, estimate: Estimate) -> Iterator[str]:
     ]
     if lone:
         yield (
-            f"Only one {'row' if data.cluster_count == np.inf else 'cluster'} bears on each of "
+            f"Only one {'cluster' if data.clusterings else 'row'} bears on each of "
             f"{first_few([repr(name) for name in lone])}, so the standard error leaves out that "
             "one's noise, and is far too small. Do not test such a coefficient, or pool categories."
         )

@@ -75,11 +75,19 @@ class Sensitivity:
         return self._solution.system.differentiate(expression, self._solution.x, self._tangents)
 
 
+def regressed(
+    gmm: Gmm, solution: Solution, weights: Array
+) -> tuple[dict[str, float], Array, Array]:
+    """Every parameter at a point, with the concentrated ones, and the outcome and its residuals."""
+    beta, xi = gmm.regress(outcome := outcome_of(solution), weights)
+    linear = dict(zip(gmm.names, beta.tolist(), strict=True))
+    return linear | dict(Estimate.of(solution).params), outcome, xi
+
+
 def infer(data: ProductData, solution: Solution, weights: Array, efficient: bool) -> Estimate:
     """The estimate of a step that used these weights."""
-    gmm, outcome = data.joint_gmm, outcome_of(solution)
-    beta, xi = gmm.regress(outcome, weights)
-    found = dict(zip(gmm.names, beta.tolist(), strict=True)) | dict(Estimate.of(solution).params)
+    gmm = data.joint_gmm
+    found, outcome, xi = regressed(gmm, solution, weights)
     estimate = Estimate(
         solution,
         {name: found[name] for name in data.parameter_names} | found,
@@ -101,10 +109,9 @@ def infer(data: ProductData, solution: Solution, weights: Array, efficient: bool
 
 def with_hansen_j(estimate: Estimate, *residuals: Array) -> Estimate:
     """The estimate with its test of these residuals in its details, if there is one to make."""
-    details = dict(estimate.details)
-    details["hansen_j"] = estimate.hansen_j and estimate.hansen_j(*residuals)
-    if not details["hansen_j"]:
-        del details["hansen_j"]
+    if estimate.hansen_j and (test := estimate.hansen_j(*residuals)):
+        return estimate.adding(hansen_j=test)
+    details = {key: value for key, value in estimate.details.items() if key != "hansen_j"}
     return replace(estimate, details=details)
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from equicon.data.markets.agents import Agents
 from equicon.demand.consumers import TasteData
-from equicon.demand.inference import infer, outcome_of, with_hansen_j
+from equicon.demand.inference import regressed, with_hansen_j
 from equicon.econometrics.integration import RULES
 from equicon.econometrics.restrictions import restricted_influence
 from equicon.errors import EquilibriumError, InputError
@@ -130,13 +130,11 @@ def _alternatives(
     own, slopes = system.residual_values(x), system.residual_slopes(x, tangents)
     influence = -np.nan_to_num(restricted_influence(slopes, units, reduced))
 
-    def params(data: TasteData, system: System, x: Array) -> pd.Series[float]:
-        return pd.Series(infer(data, Solution(system, x, False, ""), weights, True).params)
+    def fitted(system: System, x: Array) -> tuple[pd.Series[float], Array]:
+        params, _, residuals = regressed(data.joint_gmm, Solution(system, x, False, ""), weights)
+        return pd.Series(params), residuals
 
-    def residuals(system: System, x: Array) -> Array:
-        return data.joint_gmm.regress(outcome_of(Solution(system, x, False, "")), weights)[1]
-
-    base = params(data, system, x)
+    base, own_residuals = fitted(system, x)
 
     def under(other: TasteData) -> _Alternative:
         rival = run.system(other, estimate.state)
@@ -147,11 +145,11 @@ def _alternatives(
         solved = equilibrium.solve(rival.start(start), 1e-6).x
         moments = rival.residual_values(solved)
         step = influence @ (moments - own)
-        change = params(other, rival, solved) + params(data, system, x + step @ tangents) - 2 * base
-        objective = ((moments + slopes @ step) ** 2).sum()
-        return _Alternative(change, objective, residuals(rival, solved))
+        params, residuals = fitted(rival, solved)
+        change = params + fitted(system, x + step @ tangents)[0] - 2 * base
+        return _Alternative(change, ((moments + slopes @ step) ** 2).sum(), residuals)
 
-    return [_Alternative(0 * base, (own**2).sum(), residuals(system, x)), *map(under, others)]
+    return [_Alternative(0 * base, (own**2).sum(), own_residuals), *map(under, others)]
 
 
 def _of_nearest_consumers(

@@ -96,10 +96,14 @@ class Gmm:
         return float(np.sqrt(self._rows / max(self._rows - fitted, 1)))
 
     @property
+    def cluster_count(self) -> float:
+        """The number of clusters in the coarser way, or infinity if errors are not clustered."""
+        return min((int(codes.max()) + 1 for codes in self._clusters), default=np.inf)
+
+    @property
     def sample_size(self) -> int:
         """From how many independent rows or clusters the moments' covariance is estimated."""
-        counts = (int(codes.max()) + 1 for codes in self._clusters)
-        return min(counts, default=self._rows - self.absorbed)
+        return int(self.cluster_count) if self._clusters else self._rows - self.absorbed
 
     def set_objective(
         self,

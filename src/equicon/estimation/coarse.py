@@ -43,7 +43,7 @@ class CoarseProgram:
 
         def watch(x: Array) -> None:
             thetas.append(x[system.free])
-            before, step = np.r_[0, 0, np.linalg.norm(np.diff(thetas, axis=0), axis=1)][-2:]
+            before, step = np.r_[0, 0, np.linalg.norm(np.diff(thetas[-3:], axis=0), axis=1)][-2:]
             if 0 < step < _SETTLED or 0 < step**2 < _SETTLED * before / 4:
                 raise _SettledError
 

@@ -65,11 +65,12 @@ def footprint_of(
     Each is given by its share of the graph's arrays. They keep their points for IPOPT, and in a
     nested search if they are `revisited`.
     """
-    arrays, kept, with_room = _working_bytes(graph.nodes), _kept_bytes(graph), 0.0
+    arrays, kept, with_room = _working_bytes(graph.nodes), Footprint(0.0, 0.0), 0.0
     positions = _POSITION * sum(size_of(leaf.axes) for leaf in _looked_up(graph)) * bool(parts)
     if parts:
         arrays = _working_bytes(_sources(whole)) + arrays * sum(sorted(parts)[-thread_count() :])
-        with_room = min(sum(parts), ROOM / kept.mpec)
+        kept = _kept_bytes(graph)
+        with_room = min(sum(parts), ROOM / max(kept.mpec, 1.0))
     data = _DATUM * sum(size_of(n.axes) for n in graph.nodes if isinstance(n, Constant))
     vectors = rows * (_CONSTRAINT + _TANGENT * parameters) + positions + data + _OVERHEAD
     in_ipopt = rows * (_IN_IPOPT + _IPOPT_TANGENT * parameters)
@@ -89,7 +90,7 @@ def _kept_bytes(graph: Graph) -> Footprint:
     factors = _LAG * sum(size_of(leaf.axes) for leaf in lagged)
     pieces = sum(size_of(node.axes) * len(node.varies_with) for node in computed)
     costly = sum(size_of(n.axes) for n in computed if not isinstance(n.primitive, Contraction))
-    return Footprint(_KEPT_IF_NESTED * pieces + factors, _KEPT * costly + factors + 1)
+    return Footprint(_KEPT_IF_NESTED * pieces + factors, _KEPT * costly + factors)
 
 
 def _looked_up(graph: Graph) -> list[Leaf]:
